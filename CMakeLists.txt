@@ -1,0 +1,22 @@
+cmake_minimum_required(VERSION 3.21)
+project(poolalloc VERSION 0.1.0 LANGUAGES C CXX
+  DESCRIPTION "A malloc replacement for Linux with per-CPU pools and an epoch reclaimer")
+
+option(POOLALLOC_BUILD_TESTS "Build the tests (needs GoogleTest)" OFF)
+option(POOLALLOC_BUILD_BENCHMARKS "Build the benchmarks" OFF)
+
+if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+endif()
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ${PROJECT_IS_TOP_LEVEL})
+add_compile_options(-Wall -Wextra)
+
+add_subdirectory(src)
+
+if(POOLALLOC_BUILD_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

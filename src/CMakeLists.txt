@@ -1,0 +1,25 @@
+# How all allocator code is compiled: it may use nothing of the C++ runtime.
+add_library(poolalloc_flags INTERFACE)
+target_include_directories(poolalloc_flags INTERFACE
+  ${PROJECT_SOURCE_DIR}/src ${PROJECT_SOURCE_DIR}/include)
+target_compile_definitions(poolalloc_flags INTERFACE POOLALLOC_VERSION="${PROJECT_VERSION}")
+target_compile_options(poolalloc_flags INTERFACE
+  -fPIC -fvisibility=hidden -fvisibility-inlines-hidden -fno-exceptions -fno-rtti
+  -fno-threadsafe-statics -fasynchronous-unwind-tables -ftls-model=initial-exec -fno-plt)
+
+# One object library per layer, in include order: a layer includes only those before it.
+set(layers base os pool topology heap cache reclaim inspect api)
+add_library(poolalloc_core STATIC EXCLUDE_FROM_ALL)
+target_include_directories(poolalloc_core PUBLIC
+  ${PROJECT_SOURCE_DIR}/src ${PROJECT_SOURCE_DIR}/include)
+set(core_objects)
+foreach(layer IN LISTS layers)
+  file(GLOB sources CONFIGURE_DEPENDS ${layer}/*.cpp)
+  if(sources)
+    add_library(poolalloc_${layer} OBJECT ${sources})
+    target_link_libraries(poolalloc_${layer} PRIVATE poolalloc_flags)
+    list(APPEND core_objects $<TARGET_OBJECTS:poolalloc_${layer}>)
+  endif()
+endforeach()
+target_sources(poolalloc_core PRIVATE ${core_objects})
+set(POOLALLOC_CORE_OBJECTS ${core_objects} PARENT_SCOPE)

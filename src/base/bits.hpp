@@ -1,0 +1,39 @@
+// Alignment, bit masks and conversions between pointers and addresses.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace poolalloc {
+
+inline constexpr size_t kKiB = size_t{1} << 10;
+inline constexpr size_t kMiB = size_t{1} << 20;
+inline constexpr size_t kGiB = size_t{1} << 30;
+
+// Two cache lines, because processors fetch them in pairs.
+inline constexpr size_t kPadding = 128;
+
+// `alignment` is a power of two.
+constexpr size_t align_down(size_t value, size_t alignment) { return value & ~(alignment - 1); }
+constexpr size_t align_up(size_t value, size_t alignment) {
+  return align_down(value + alignment - 1, alignment);
+}
+
+constexpr size_t divide_up(size_t value, size_t divisor) { return (value + divisor - 1) / divisor; }
+
+// a - b, or 0 if b is greater.
+constexpr size_t excess(size_t a, size_t b) { return a > b ? a - b : 0; }
+
+// `count` ones from bit `first` upwards; 1 <= count <= 64 - first.
+constexpr uint64_t bit_range(size_t first, size_t count) {
+  return (~uint64_t{0} >> (64 - count)) << first;
+}
+
+inline uintptr_t address_of(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
+
+template <typename T = void>
+T* pointer_to(uintptr_t address) {
+  return reinterpret_cast<T*>(address);
+}
+
+}  // namespace poolalloc

@@ -1,0 +1,59 @@
+// The allocator's mutex.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+
+namespace poolalloc {
+
+// Spins briefly, then sleeps on a futex.
+//
+// There is no lock order, because a thread that holds one Lock never takes another. The exception
+// is the thread that forks, which takes them all. For its sake a Lock is recursive: it may run
+// atfork handlers that allocate, or be in a signal handler that interrupted its own malloc.
+class Lock {
+ public:
+  void lock() {
+    uint32_t unlocked = 0;
+    const uint32_t self = thread_id_;
+    if (self == 0 || !word_.compare_exchange_strong(unlocked, self, std::memory_order_acquire)) {
+      lock_slow();
+    }
+  }
+
+  void unlock() {
+    if (depth_ != 0) [[unlikely]] {
+      --depth_;
+    } else if ((word_.exchange(0, std::memory_order_release) & kSleepers) != 0) [[unlikely]] {
+      wake_one();
+    }
+  }
+
+ private:
+  static constexpr uint32_t kSleepers = 1;
+
+  void lock_slow();
+  void wake_one();
+
+  // Even, and 0 until the thread first locks. Unlike the kernel's id, it survives fork.
+  static inline constinit thread_local uint32_t thread_id_ = 0;
+
+  std::atomic<uint32_t> word_{0};  // 0, or the holder's id | kSleepers
+  uint32_t depth_ = 0;             // the holder's acquisitions after its first
+};
+
+class [[nodiscard]] Guard {
+ public:
+  explicit Guard(Lock& lock) : lock_(lock) { lock_.lock(); }
+  ~Guard() { lock_.unlock(); }
+  Guard(const Guard&) = delete;
+  Guard& operator=(const Guard&) = delete;
+
+ private:
+  Lock& lock_;
+};
+
+// Each module with locks has a `for_each_lock(LockVisitor)`, through which fork takes them.
+using LockVisitor = void (*)(Lock&);
+
+}  // namespace poolalloc

@@ -1,0 +1,30 @@
+// The one door to the kernel. It bypasses libc's named wrappers, which another preloaded library
+// may have replaced with ones that allocate, and which may be cancellation points.
+#pragma once
+
+#include <sys/syscall.h>
+
+#include <type_traits>
+
+// Tests replace the kernel with the linker's --wrap=poolalloc_system_call.
+extern "C" long poolalloc_system_call(long number, long a, long b, long c, long d, long e, long f);
+
+namespace poolalloc {
+
+template <typename T>
+long system_call_argument(T value) {
+  if constexpr (std::is_pointer_v<T> || std::is_null_pointer_v<T>) {
+    return reinterpret_cast<long>(value);
+  } else {
+    return static_cast<long>(value);
+  }
+}
+
+// Returns the result, or the negated error number. Leaves errno alone.
+template <typename... Arguments>
+long system_call(long number, Arguments... arguments) {
+  const long a[6] = {system_call_argument(arguments)...};
+  return poolalloc_system_call(number, a[0], a[1], a[2], a[3], a[4], a[5]);
+}
+
+}  // namespace poolalloc

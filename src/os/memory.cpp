@@ -1,0 +1,86 @@
+#include "os/memory.hpp"
+
+#include <linux/mempolicy.h>
+#include <sys/auxv.h>
+#include <sys/mman.h>
+
+#include <atomic>
+
+#include "base/bits.hpp"
+#include "base/system_call.hpp"
+
+namespace poolalloc::os {
+namespace {
+
+constexpr size_t kMaxNodeIds = 1024;
+
+uintptr_t address_or_zero(long result) { return result < 0 ? 0 : result; }
+
+}  // namespace
+
+size_t page_size() {
+  static constinit std::atomic<size_t> known{0};
+  size_t size = known.load(std::memory_order_relaxed);
+  if (size == 0) {
+    size = getauxval(AT_PAGESZ);
+    known.store(size, std::memory_order_relaxed);
+  }
+  return size;
+}
+
+uintptr_t map(size_t bytes, uintptr_t hint) {
+  return address_or_zero(
+      system_call(SYS_mmap, hint, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1));
+}
+
+uintptr_t map_aligned(size_t bytes, size_t alignment, uintptr_t hint) {
+  uintptr_t start = map(bytes, hint);
+  if (start % alignment == 0) return start;
+  unmap(start, bytes);
+
+  size_t padded = 0;
+  if (__builtin_add_overflow(bytes, alignment - page_size(), &padded)) return 0;
+  start = map(padded);
+  if (start == 0) return 0;
+  const uintptr_t aligned = align_up(start, alignment);
+  const uintptr_t end = aligned + bytes;
+  if (aligned != start) unmap(start, aligned - start);
+  if (end != start + padded) unmap(end, start + padded - end);
+  return aligned;
+}
+
+bool unmap(uintptr_t start, size_t bytes) { return system_call(SYS_munmap, start, bytes) == 0; }
+
+uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes) {
+  return address_or_zero(system_call(SYS_mremap, start, old_bytes, new_bytes, MREMAP_MAYMOVE));
+}
+
+bool purge(uintptr_t start, size_t bytes) {
+  // Trust the advice only after seeing it erase a mark.
+  static constinit std::atomic<bool> trusted{false};
+  if (trusted.load(std::memory_order_relaxed)) {
+    return system_call(SYS_madvise, start, bytes, MADV_DONTNEED) == 0;
+  }
+  auto* mark = pointer_to<volatile char>(start);
+  *mark = 1;
+  if (system_call(SYS_madvise, start, bytes, MADV_DONTNEED) != 0 || *mark != 0) return false;
+  trusted.store(true, std::memory_order_relaxed);
+  // Reading the mark mapped a page of zeros.
+  system_call(SYS_madvise, start, bytes, MADV_DONTNEED);
+  return true;
+}
+
+void advise_huge(uintptr_t start, size_t bytes, bool huge) {
+  system_call(SYS_madvise, start, bytes, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+}
+
+void prefer_node(uintptr_t start, size_t bytes, NodeId node) {
+  const auto bit = static_cast<size_t>(node);
+  if (bit >= kMaxNodeIds) return;
+  uint64_t mask[kMaxNodeIds / 64] = {};
+  mask[bit / 64] = uint64_t{1} << (bit % 64);
+  // The kernel reads one bit fewer than it is told.
+  system_call(SYS_mbind, start, bytes, MPOL_PREFERRED, mask, kMaxNodeIds + 1, 0);
+}
+
+}  // namespace poolalloc::os

@@ -1,0 +1,37 @@
+// Address space and pages. Nothing here changes errno.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace poolalloc::os {
+
+// The kernel's page size, from the auxiliary vector.
+size_t page_size();
+
+// Maps zeroed private memory, at `hint` if that range is free. Returns 0 on failure.
+uintptr_t map(size_t bytes, uintptr_t hint = 0);
+
+// As map, at a multiple of `alignment`.
+uintptr_t map_aligned(size_t bytes, size_t alignment, uintptr_t hint = 0);
+
+bool unmap(uintptr_t start, size_t bytes);
+
+// Resizes a mapping and may move it. Returns 0 and leaves it as it was on failure.
+uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes);
+
+// Gives whole pages back to the kernel. Returns true only if they now read as zeros, which is not
+// so for locked pages, or under emulators that ignore the advice.
+bool purge(uintptr_t start, size_t bytes);
+
+// Asks for transparent huge pages, or rules them out.
+void advise_huge(uintptr_t start, size_t bytes, bool huge);
+
+// The kernel's number of a NUMA node.
+using NodeId = int;
+inline constexpr NodeId kNoNode = -1;
+
+// Makes `node` the preferred home of pages not yet touched. Does nothing for kNoNode.
+void prefer_node(uintptr_t start, size_t bytes, NodeId node);
+
+}  // namespace poolalloc::os

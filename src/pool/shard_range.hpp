@@ -1,0 +1,16 @@
+#pragma once
+
+#include <cstdint>
+
+namespace poolalloc::pool {
+
+// Larger machines share shards between CPUs.
+inline constexpr uint32_t kMaxShards = 1024;
+
+// Shards are numbered so that neighbours in the machine are neighbours in number.
+struct ShardRange {
+  uint16_t begin;
+  uint16_t end;
+};
+
+}  // namespace poolalloc::pool
