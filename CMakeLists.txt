@@ -14,7 +14,10 @@ set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ${PROJECT_IS_TOP_LEVEL})
 add_compile_options(-Wall -Wextra)
 
+include(GNUInstallDirs)
+
 add_subdirectory(src)
+add_subdirectory(src/cli)
 
 if(POOLALLOC_BUILD_TESTS)
   enable_testing()

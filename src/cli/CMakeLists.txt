@@ -1,0 +1,20 @@
+# The command is an ordinary program: it uses glibc's malloc and the C++ runtime.
+file(GLOB sources CONFIGURE_DEPENDS *.cpp)
+list(REMOVE_ITEM sources ${CMAKE_CURRENT_SOURCE_DIR}/main.cpp)
+add_library(poolalloc_cli_lib STATIC EXCLUDE_FROM_ALL ${sources})
+target_link_libraries(poolalloc_cli_lib PUBLIC poolalloc_core ${CMAKE_DL_LIBS})
+target_compile_definitions(poolalloc_cli_lib PUBLIC POOLALLOC_VERSION="${PROJECT_VERSION}")
+
+# A relative path keeps working when the installed tree is moved.
+file(RELATIVE_PATH bin_to_lib ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBDIR})
+set(locations
+  POOLALLOC_SONAME="libpoolalloc.so.${PROJECT_VERSION_MAJOR}"
+  POOLALLOC_BIN_TO_LIB="${bin_to_lib}"
+  POOLALLOC_LIBDIR="${CMAKE_INSTALL_FULL_LIBDIR}")
+set_source_files_properties(locate.cpp PROPERTIES COMPILE_DEFINITIONS "${locations}")
+
+add_executable(poolalloc_cli main.cpp)
+target_link_libraries(poolalloc_cli PRIVATE poolalloc_cli_lib)
+set_target_properties(poolalloc_cli PROPERTIES
+  OUTPUT_NAME poolalloc
+  RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

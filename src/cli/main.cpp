@@ -1,0 +1,91 @@
+// The poolalloc command: picks a subcommand and reports its failure.
+#include <cerrno>
+#include <cstdio>
+#include <cstring>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "cli/failure.hpp"
+#include "cli/run_command.hpp"
+
+namespace poolalloc::cli {
+namespace {
+
+struct Subcommand {
+  const char* name;
+  int (*function)(std::span<char* const> arguments);
+  const char* summary;
+};
+
+constexpr Subcommand kSubcommands[] = {
+    {"run", run_command, "run a program with poolalloc as its malloc"},
+};
+
+void print_help(std::FILE* stream) {
+  std::fputs("Usage: poolalloc SUBCOMMAND [ARGUMENT...]\n\n", stream);
+  for (const Subcommand& subcommand : kSubcommands) {
+    std::fprintf(stream, "  %-10s  %s\n", subcommand.name, subcommand.summary);
+  }
+  std::fputs(
+      "\n"
+      "  -h, --help  print this help; after a subcommand, print its help\n"
+      "  --version   print the version\n"
+      "\n"
+      "Example: poolalloc run --stats -- python3 script.py\n",
+      stream);
+}
+
+// `speaker` is the name that messages start with; it gains the subcommand once that is known.
+int dispatch(std::span<char* const> words, std::string& speaker) {
+  const std::string first = words[0];
+  for (const Subcommand& subcommand : kSubcommands) {
+    if (first != subcommand.name) continue;
+    speaker += " " + first;
+    return subcommand.function(words.subspan(1));
+  }
+  if (first == "-h" || first == "--help" || first == "help") {
+    print_help(stdout);
+    return 0;
+  }
+  if (first == "--version") {
+    std::puts("poolalloc " POOLALLOC_VERSION);
+    return 0;
+  }
+  if (first.starts_with('-')) {
+    throw Failure(kWrongUsage, "unknown option '" + first + "'; the subcommand comes first");
+  }
+  throw Failure(kWrongUsage, "unknown subcommand '" + first +
+                                 "'; to run a program of that name: poolalloc run -- " + first);
+}
+
+int run_main(std::span<char* const> words) {
+  if (words.size() < 2) {
+    print_help(stderr);
+    return kWrongUsage;
+  }
+  std::string speaker = "poolalloc";
+  try {
+    const int status = dispatch(words.subspan(1), speaker);
+    if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0) {
+      throw Failure(1, std::string("cannot write the output: ") + std::strerror(errno));
+    }
+    return status;
+  } catch (const Failure& failure) {
+    std::fprintf(stderr, "%s: %s\n", speaker.c_str(), failure.what());
+    if (failure.status() == kWrongUsage) {
+      std::fprintf(stderr, "Try '%s --help'.\n", speaker.c_str());
+    }
+    return failure.status();
+  } catch (const std::exception& error) {
+    std::fprintf(stderr, "%s: %s\n", speaker.c_str(), error.what());
+    return 1;
+  }
+}
+
+}  // namespace
+}  // namespace poolalloc::cli
+
+int main(int count, char** words) {
+  return poolalloc::cli::run_main({words, static_cast<size_t>(count)});
+}
