@@ -1,0 +1,1 @@
+poolalloc_unit_test(options_test options_test.cpp)
