@@ -1,0 +1,1 @@
+poolalloc_unit_test(cgroup_test cgroup_test.cpp)

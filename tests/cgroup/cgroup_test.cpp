@@ -1,0 +1,141 @@
+#include "reclaim/cgroup.hpp"
+
+#include <ftw.h>
+#include <gtest/gtest.h>
+#include <sys/stat.h>
+
+#include <cerrno>
+#include <cstdio>
+#include <string>
+
+#include "os/file.hpp"
+
+namespace poolalloc::reclaim {
+namespace {
+
+constexpr char kVersion1Unlimited[] = "9223372036854771712\n";
+
+std::string version2_mount(const std::string& root, const std::string& point = "/cg") {
+  return "30 23 0:26 " + root + " " + point + " rw shared:4 master:1 - cgroup2 cgroup2 rw\n";
+}
+
+std::string version1_mounts(const std::string& root) {
+  return "33 32 0:30 " + root + " /cg/cpu rw - cgroup cgroup rw,cpu\n" +  //
+         "36 32 0:33 " + root + " /cg/memory rw - cgroup cgroup rw,blkio,memory\n";
+}
+
+// A folder of mock files stands for the root of the file system.
+class CgroupTest : public testing::Test {
+ protected:
+  void SetUp() override { ASSERT_NE(mkdtemp(root.data()), nullptr); }
+  void TearDown() override {
+    const auto erase = [](const char* path, const struct stat*, int, FTW*) { return remove(path); };
+    nftw(root.c_str(), erase, 16, FTW_DEPTH | FTW_PHYS);
+  }
+
+  void put(const std::string& name, const std::string& text) {
+    const std::string path = root + name;
+    for (size_t i = root.size(); i != std::string::npos; i = path.find('/', i + 1)) {
+      mkdir(path.substr(0, i).c_str(), 0700);
+    }
+    FILE* file = fopen(path.c_str(), "w");
+    ASSERT_NE(file, nullptr);
+    fputs(text.c_str(), file);
+    fclose(file);
+  }
+
+  size_t limit(const std::string& groups, const std::string& mounts) {
+    put("/proc/self/cgroup", groups);
+    put("/proc/self/mountinfo", "23 1 8:1 / / rw - ext4 /dev/sda1 rw\n" + mounts);
+    return cgroup_memory_limit(root.c_str());
+  }
+
+  std::string root = testing::TempDir() + "cgroup-XXXXXX";
+};
+
+TEST_F(CgroupTest, MissingFilesMeanNoLimitAndLeaveErrnoAlone) {
+  errno = EDOM;
+  const size_t without_proc = cgroup_memory_limit(root.c_str());
+  EXPECT_EQ(errno, EDOM);
+  EXPECT_EQ(without_proc, 0U);
+  EXPECT_EQ(limit("0::/a\n", ""), 0U);
+  EXPECT_EQ(limit("0::/a\n", version2_mount("/")), 0U);
+}
+
+TEST_F(CgroupTest, Version2TakesTheLowestOfMaxAndHighOverAllAncestors) {
+  put("/cg/a/b/memory.max", "max\n");
+  put("/cg/a/b/memory.high", "max\n");
+  put("/cg/a/sibling/memory.max", "1\n");
+  put("/memory.max", "1\n");
+  EXPECT_EQ(limit("0::/a/b\n", version2_mount("/")), 0U);
+  put("/cg/a/b/memory.max", "9000\n");
+  EXPECT_EQ(limit("0::/a/b\n", version2_mount("/")), 9000U);
+  put("/cg/a/memory.max", "8000\n");
+  EXPECT_EQ(limit("0::/a/b\n", version2_mount("/")), 8000U);
+  put("/cg/a/b/memory.high", "7000\n");
+  EXPECT_EQ(limit("0::/a/b", version2_mount("/")), 7000U);
+}
+
+TEST_F(CgroupTest, InANamespaceTheMountPointIsTheGroup) {
+  put("/cg/memory.max", "5000\n");
+  EXPECT_EQ(limit("0::/\n", version2_mount("/")), 5000U);
+  EXPECT_EQ(limit("0::/init.scope\n", version2_mount("/")), 5000U);
+  EXPECT_EQ(limit("0::/../outside\n", version2_mount("/")), 0U);
+}
+
+TEST_F(CgroupTest, TheMountsRootIsTakenOffTheGroupsPath) {
+  put("/cg/memory/memory.limit_in_bytes", "6000\n");
+  put("/cg/memory/job/memory.limit_in_bytes", "4000\n");
+  EXPECT_EQ(limit("4:memory:/docker/ab\n", version1_mounts("/docker/ab")), 6000U);
+  EXPECT_EQ(limit("4:memory:/docker/ab/job\n", version1_mounts("/docker/ab")), 4000U);
+  EXPECT_EQ(limit("4:memory:/docker/abc\n", version1_mounts("/docker/ab")), 0U);
+}
+
+TEST_F(CgroupTest, Version1SeesAncestorsAboveTheMount) {
+  put("/cg/memory/memory.limit_in_bytes", kVersion1Unlimited);
+  EXPECT_EQ(limit("4:memory:/pod/a\n", version1_mounts("/pod/a")), 0U);
+  put("/cg/memory/memory.stat", "cache 1\nhierarchical_memory_limit 3000\ntotal_rss 2\n");
+  EXPECT_EQ(limit("4:memory:/pod/a\n", version1_mounts("/pod/a")), 3000U);
+}
+
+TEST_F(CgroupTest, OnAHybridSystemTheHierarchyWithTheControllerCounts) {
+  put("/cg/memory/a/memory.limit_in_bytes", "6000\n");
+  put("/cg/cpu/a/memory.limit_in_bytes", "1\n");
+  put("/cg/unified/b/memory.max", "2000\n");
+  const std::string mounts = version2_mount("/", "/cg/unified") + version1_mounts("/");
+  EXPECT_EQ(limit("5:cpu:/c\n4:blkio,memory:/a\n0::/b\n", mounts), 6000U);
+  EXPECT_EQ(limit("0::/b\n4:memory:/a\n", mounts), 6000U);
+  EXPECT_EQ(limit("5:name=memory:/a\n0::/b\n", mounts), 2000U);
+}
+
+TEST_F(CgroupTest, NamesMayHoldSpacesColonsAndBackslashes) {
+  put("/my groups/c:d/memory.max", "5000\n");
+  EXPECT_EQ(limit("0::/a\\x2db/c:d\n", version2_mount("/a\\134x2db", "/my\\040groups")), 5000U);
+}
+
+TEST_F(CgroupTest, LongMountTablesAndLongLinesAreReadPast) {
+  std::string mounts = "9 1 0:9 / /o rw - overlay overlay " + std::string(50'000, 'x') + "\n";
+  for (int i = 0; i < 1000; ++i) mounts += version2_mount("/other", "/other");
+  put("/cg/a/memory.max", "5000\n");
+  EXPECT_EQ(limit("0::/a\n", mounts + version2_mount("/")), 5000U);
+  EXPECT_EQ(limit("0::/a/" + std::string(5000, 'x') + "\n", mounts + version2_mount("/")), 0U);
+}
+
+TEST_F(CgroupTest, MalformedLimitsAreIgnored) {
+  for (const char* text : {"", "\n", "-1\n", "12 34\n", "99999999999999999999999\n"}) {
+    put("/cg/memory.max", text);
+    EXPECT_EQ(limit("0::/\n", version2_mount("/")), 0U) << text;
+  }
+}
+
+TEST_F(CgroupTest, LineReaderSkipsOnlyTheLinesThatDoNotFit) {
+  put("/lines", "a\n\n1234567\n12345678\nb\n12345678901234567890\nlast");
+  char buffer[8];
+  os::LineReader lines((root + "/lines").c_str(), buffer);
+  std::string seen;
+  for (std::string_view line; lines.next(line);) seen += std::string(line) + "|";
+  EXPECT_EQ(seen, "a||1234567|b|last|");
+}
+
+}  // namespace
+}  // namespace poolalloc::reclaim
