@@ -1,0 +1,16 @@
+// The statistics, as text for people and as JSON for programs. Nothing here allocates.
+#pragma once
+
+#include "base/text.hpp"
+
+namespace poolalloc::inspect {
+
+// A few lines on the mode in use, memory, batches, topology and the reclaimer.
+void print_summary(int descriptor);
+
+// The summary, then a table of the nodes and one of the size classes in use.
+void write_stats_text(Text& text);
+
+void write_stats_json(Text& text);
+
+}  // namespace poolalloc::inspect
