@@ -1,0 +1,1 @@
+poolalloc_unit_test(pool_test pool_test.cpp)
