@@ -1,0 +1,107 @@
+// Runs hwloc on the program's own thread, and leaves that thread as it was. A helper thread would
+// deadlock when the first pthread_create comes from a constructor, under the loader's lock.
+#include <linux/mempolicy.h>
+#include <pthread.h>
+#include <sys/auxv.h>
+#include <sys/prctl.h>
+#include <ucontext.h>
+#include <unistd.h>
+
+#include <atomic>
+#include <cerrno>
+#include <csignal>
+#include <initializer_list>
+#include <string_view>
+
+#include "base/bits.hpp"
+#include "base/options.hpp"
+#include "base/system_call.hpp"
+#include "topology/dlerror_guard.hpp"
+#include "topology/hwloc_machine.hpp"
+#include "topology/table.hpp"
+
+namespace poolalloc::topology {
+namespace {
+
+// `prefix` is NAME=. An empty value counts as none.
+const char* variable(std::string_view prefix) {
+  if (getauxval(AT_SECURE) != 0) return nullptr;
+  for (char** entry = environ; entry != nullptr && *entry != nullptr; ++entry) {
+    const std::string_view text(*entry);
+    if (text.starts_with(prefix) && text != prefix) return *entry + prefix.size();
+  }
+  return nullptr;
+}
+
+const char* why_not_bind() {
+  // systemd's common SystemCallFilter=~@resources kills a process for calling mbind.
+  if (system_call(SYS_prctl, PR_GET_SECCOMP) > 0) return "the process has a seccomp filter";
+  int policy = MPOL_DEFAULT;
+  if (system_call(SYS_get_mempolicy, &policy) != 0) return "the kernel refuses memory policies";
+  return policy == MPOL_DEFAULT ? nullptr : "the process has a memory policy of its own";
+}
+
+void fall_back(const char* reason) {
+  if (const Table* table = build_kernel_table(reason)) publish(*table);
+}
+
+void load_from_hwloc() {
+  const DlerrorGuard dlerror_guard;
+  const Pretence pretence = {variable("HWLOC_SYNTHETIC="), variable("HWLOC_XMLFILE=")};
+  Machine machine;
+  if (const char* failure = add_hwloc_cpus(machine, pretence)) return fall_back(failure);
+  Table* table = build_table(machine.cpus(), {Source::kHwloc, nullptr, nullptr});
+  if (table == nullptr) return fall_back("hwloc found no usable CPU");
+  if (pretence.any()) {
+    table->origin = {Source::kPretended, nullptr, "the machine is pretended"};
+  } else if (table->nodes.size() > 1) {
+    table->origin.unbound_reason = why_not_bind();
+  }
+  publish(*table);
+}
+
+// The caller may be a coroutine with a few KiB of stack. Signals wait meanwhile, so that no
+// handler finds itself on a foreign stack or jumps out of the loader.
+bool run_on_own_stack(void (*function)()) {
+  constexpr size_t kBytes = 512 * kKiB;
+  struct Contexts {
+    ucontext_t caller;
+    ucontext_t callee;
+  };
+  const uintptr_t stack = os::map(kBytes);
+  if (stack == 0) return false;
+  const size_t stack_bytes = align_down(kBytes - sizeof(Contexts), kPadding);
+  auto& [caller, callee] = *pointer_to<Contexts>(stack + stack_bytes);
+  bool ran = getcontext(&callee) == 0;
+  if (ran) {
+    callee.uc_stack = {.ss_sp = pointer_to(stack), .ss_flags = 0, .ss_size = stack_bytes};
+    callee.uc_link = &caller;
+    sigfillset(&callee.uc_sigmask);
+    // These cannot wait: the kernel kills a thread that causes one while it is blocked.
+    for (const int fault : {SIGSYS, SIGSEGV, SIGBUS, SIGILL, SIGFPE, SIGTRAP}) {
+      sigdelset(&callee.uc_sigmask, fault);
+    }
+    makecontext(&callee, function, 0);
+    ran = swapcontext(&caller, &callee) == 0;
+  }
+  os::unmap(stack, kBytes);
+  return ran;
+}
+
+}  // namespace
+
+void load() {
+  // Relaxed: a caller that loses goes on with whichever table is current.
+  static constinit std::atomic<bool> started{false};
+  if (started.exchange(true, std::memory_order_relaxed)) return;
+  if (!options.topology) return ensure_per_cpu();
+
+  const int saved_errno = errno;
+  int cancel_state = 0;
+  pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+  if (!run_on_own_stack(load_from_hwloc)) fall_back("there was no memory to run hwloc");
+  pthread_setcancelstate(cancel_state, nullptr);
+  errno = saved_errno;
+}
+
+}  // namespace poolalloc::topology

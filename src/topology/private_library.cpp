@@ -1,0 +1,80 @@
+#include "topology/private_library.hpp"
+
+#include <dlfcn.h>
+#include <gnu/lib-names.h>
+#include <malloc.h>
+
+#include <cstdio>
+#include <initializer_list>
+
+#include "base/bits.hpp"
+#include "os/memory.hpp"
+
+namespace poolalloc::topology {
+namespace {
+
+// Enough for hwloc to describe about 2,000 CPUs. What it takes beyond this stays mapped.
+constexpr int kHeapBytes = 4 * kMiB;
+
+template <typename T>
+T* symbol(void* handle, const char* name) {
+  return reinterpret_cast<T*>(dlsym(handle, name));
+}
+
+}  // namespace
+
+PrivateLibrary::PrivateLibrary(const char* name, const char* const* environment) {
+  // Naming dlmopen in the code would make every static link warn.
+  auto* open = symbol<decltype(dlmopen)>(RTLD_DEFAULT, "dlmopen");
+  if (open == nullptr) return;
+  // libc comes first, so that it is prepared before any other constructor runs.
+  libc_ = open(LM_ID_NEWLM, LIBC_SO, RTLD_LAZY);
+  Lmid_t space = 0;
+  if (libc_ == nullptr || dlinfo(libc_, RTLD_DI_LMID, &space) != 0) return;
+
+  auto* private_environment = symbol<const char* const*>(libc_, "environ");
+  if (private_environment == nullptr) return;
+  *private_environment = environment;
+  for (const char* stream_name : {"stdout", "stderr"}) {
+    if (auto* stream = symbol<FILE*>(libc_, stream_name)) (*stream)->_fileno = -1;
+  }
+  if (reserve_heap()) library_ = open(space, name, RTLD_LAZY);
+}
+
+// Makes the private malloc take one large mapping now. Libraries often fail to check their
+// allocations, so under a tight limit it is better not to start.
+bool PrivateLibrary::reserve_heap() {
+  auto* set_option = symbol<decltype(mallopt)>(libc_, "mallopt");
+  auto* allocate = symbol<void*(size_t)>(libc_, "malloc");
+  auto* inspect = symbol<struct mallinfo()>(libc_, "mallinfo");
+  if (set_option == nullptr || allocate == nullptr || inspect == nullptr) return false;
+  set_option(M_TOP_PAD, kHeapBytes);
+  set_option(M_MMAP_MAX, 0);
+  const uintptr_t first_block = address_of(allocate(1));
+  if (first_block == 0) return false;
+
+  // Only the program's own libc uses brk, so this heap is a mapping. Claim to know it only if the
+  // free space behind the first block ends exactly where that mapping should.
+  const struct mallinfo heap = inspect();
+  const uintptr_t start = align_down(first_block, os::page_size());
+  const uintptr_t end = align_up(first_block + heap.keepcost, os::page_size());
+  if (heap.keepcost >= kHeapBytes && end - start == static_cast<size_t>(heap.arena)) {
+    heap_ = start;
+    heap_bytes_ = end - start;
+  }
+  return true;
+}
+
+PrivateLibrary::~PrivateLibrary() {
+  if (libc_ == nullptr) return;
+  const void* inside_libc = dlsym(libc_, "malloc");
+  if (library_ != nullptr) dlclose(library_);
+  dlclose(libc_);
+  // A library that refuses to be unloaded keeps libc, and its destructors may need the heap.
+  Dl_info found;
+  if (heap_ != 0 && dladdr(inside_libc, &found) == 0) os::unmap(heap_, heap_bytes_);
+}
+
+void* PrivateLibrary::find_symbol(const char* name) const { return dlsym(library_, name); }
+
+}  // namespace poolalloc::topology
