@@ -19,6 +19,10 @@ include(GNUInstallDirs)
 add_subdirectory(src)
 add_subdirectory(src/cli)
 
+if(POOLALLOC_BUILD_BENCHMARKS)
+  add_subdirectory(bench)
+endif()
+
 if(POOLALLOC_BUILD_TESTS)
   enable_testing()
   add_subdirectory(tests)

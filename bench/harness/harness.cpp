@@ -1,0 +1,148 @@
+#include "harness/harness.hpp"
+
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+#include <cstdio>
+#include <cstring>
+#include <ctime>
+
+namespace poolalloc::bench {
+namespace {
+
+constexpr uint64_t kNanosecondsPerSecond = 1'000'000'000;
+double work_scale = 1;
+
+double status_field_mib(const char* field) {
+  std::array<char, 4096> text{};
+  const int file = open("/proc/self/status", O_RDONLY | O_CLOEXEC);
+  const bool was_read = read(file, text.data(), text.size() - 1) > 0;
+  close(file);
+  const char* line = was_read ? std::strstr(text.data(), field) : nullptr;
+  if (line == nullptr) {
+    fail("cannot read /proc/self/status");
+  }
+  return static_cast<double>(std::strtol(line + std::strlen(field), nullptr, 10)) / kKiB;
+}
+
+bool parse_scale(const char* text) {
+  char* end = nullptr;
+  work_scale = std::strtod(text, &end);
+  return *end == '\0' && work_scale > 0 && work_scale < 1e6;
+}
+
+}  // namespace
+
+int run_named(std::span<char* const> arguments, std::span<const Workload> workloads) {
+  if (arguments.size() == 2 && std::strcmp(arguments[1], "--list") == 0) {
+    for (const Workload& workload : workloads) {
+      std::printf("%-18s %s\n", workload.name, workload.description);
+    }
+    return 0;
+  }
+  if (arguments.size() != 2 && (arguments.size() != 3 || !parse_scale(arguments[2]))) {
+    std::fprintf(stderr, "usage: %s NAME [SCALE] | --list\n", arguments[0]);
+    return 2;
+  }
+  for (const Workload& workload : workloads) {
+    if (std::strcmp(workload.name, arguments[1]) == 0) {
+      workload.run();
+      return 0;
+    }
+  }
+  std::fprintf(stderr, "no workload is named '%s'; try --list\n", arguments[1]);
+  return 2;
+}
+
+double scale() { return work_scale; }
+
+size_t scaled(size_t count) {
+  return std::max<size_t>(1, static_cast<size_t>(static_cast<double>(count) * work_scale));
+}
+
+void report(const char* metric, double value) {
+  std::array<char, 128> line{};
+  const int length = std::snprintf(line.data(), line.size(), "%s %.6g\n", metric, value);
+  if (write(STDOUT_FILENO, line.data(), static_cast<size_t>(length)) != length) {
+    fail("cannot write the result");
+  }
+}
+
+void report_time(double seconds, size_t operations) {
+  report("seconds", seconds);
+  report("ns_per_operation", seconds * kNanosecondsPerSecond / static_cast<double>(operations));
+}
+
+void fail(const char* what) {
+  std::fprintf(stderr, "%s\n", what);
+  _exit(1);
+}
+
+uint64_t now_ns() {
+  timespec time{};
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return static_cast<uint64_t>(time.tv_sec) * kNanosecondsPerSecond +
+         static_cast<uint64_t>(time.tv_nsec);
+}
+
+double now() { return static_cast<double>(now_ns()) / kNanosecondsPerSecond; }
+
+void sleep_for(double seconds) {
+  const auto nanoseconds = static_cast<uint64_t>(std::max(seconds, 0.0) * kNanosecondsPerSecond);
+  timespec left{static_cast<time_t>(nanoseconds / kNanosecondsPerSecond),
+                static_cast<long>(nanoseconds % kNanosecondsPerSecond)};
+  while (nanosleep(&left, &left) != 0 && errno == EINTR) {
+  }
+}
+
+double resident_mib() { return status_field_mib("VmRSS:"); }
+double peak_resident_mib() { return status_field_mib("VmHWM:"); }
+
+void* map_resident(size_t bytes) {
+  void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE,
+                      MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1, 0);
+  if (memory == MAP_FAILED) {
+    fail("out of memory");
+  }
+  return memory;
+}
+
+pthread_t start_thread(void* (*function)(void*), void* argument) {
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  // Too small for a huge page, which would count as the allocator's memory.
+  pthread_attr_setstacksize(&attributes, 256 * kKiB);
+  pthread_t thread{};
+  if (pthread_create(&thread, &attributes, function, argument) != 0) {
+    fail("cannot start a thread");
+  }
+  pthread_attr_destroy(&attributes);
+  return thread;
+}
+
+void BlockQueue::free_all(size_t keep_one_in) {
+  for (size_t count = 1; first_ != nullptr; ++count) {
+    void* block = first_;
+    first_ = *static_cast<void**>(block);
+    if (keep_one_in == 0 || count % keep_one_in != 0) {
+      std::free(block);
+    }
+  }
+  last_ = nullptr;
+}
+
+BlockQueue allocate_mixed(size_t bytes, Random& random) {
+  BlockQueue blocks;
+  for (size_t total = 0; total < bytes;) {
+    const size_t size = random.between(16, 1024);
+    blocks.allocate(size);
+    total += size;
+  }
+  return blocks;
+}
+
+}  // namespace poolalloc::bench
