@@ -4,6 +4,7 @@ project(poolalloc VERSION 0.1.0 LANGUAGES C CXX
 
 option(POOLALLOC_BUILD_TESTS "Build the tests (needs GoogleTest)" OFF)
 option(POOLALLOC_BUILD_BENCHMARKS "Build the benchmarks" OFF)
+option(POOLALLOC_INSTALL "Generate install rules" ${PROJECT_IS_TOP_LEVEL})
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
@@ -11,8 +12,13 @@ endif()
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_EXTENSIONS OFF)
-set(CMAKE_EXPORT_COMPILE_COMMANDS ${PROJECT_IS_TOP_LEVEL})
+if(PROJECT_IS_TOP_LEVEL)
+  set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+endif()
 add_compile_options(-Wall -Wextra)
+# A parent project's empty build type is not ours to change, but must not cost it a slow malloc.
+separate_arguments(release_flags UNIX_COMMAND "${CMAKE_CXX_FLAGS_RELEASE}")
+add_compile_options("$<$<CONFIG:>:${release_flags}>")
 
 include(GNUInstallDirs)
 

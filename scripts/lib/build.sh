@@ -2,12 +2,11 @@
 # Sourced by the other scripts. Gives them `source_dir`, `require_packages` and the functions
 # below, which print on stderr only.
 
-source_dir=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+source_dir=$(CDPATH='' cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 # shellcheck source=scripts/lib/packages.sh
 source "$source_dir/scripts/lib/packages.sh"
 
 # What `cmake -B build && cmake --build build` needs.
-# shellcheck disable=SC2034  # for the scripts that source this file
 build_packages=(g++ cmake make libhwloc-dev)
 
 # quietly COMMAND...: shows the command's output only if it fails.
@@ -35,4 +34,12 @@ build_targets() {
   shift
   quietly cmake --build "$directory" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-$(nproc)}" \
     ${1:+--target} "$@"
+}
+
+# Prints what the tests need, one package a line. Each suite lists its own in a packages.txt.
+test_packages() {
+  {
+    printf '%s\n' "${build_packages[@]}" ninja-build libgtest-dev
+    sed 's/#.*//' "$source_dir"/tests/*/packages.txt
+  } | xargs -n 1 | sort -u
 }

@@ -14,6 +14,7 @@ _probe_package() {
     nodejs) _have_command node ;;
     golang-go) _have_command go ;;
     binutils) _have_command objdump ;;
+    coreutils | libc6-dev) return 0 ;;
     dpkg-dev) _have_command dpkg-shlibdeps ;;
     groff-base) _have_command groff ;;
     redis-tools) _have_command redis-benchmark ;;
@@ -50,6 +51,8 @@ _install_packages() {
     apt=(sudo "${apt[@]}")
   fi
   echo "Installing missing packages: $*"
+  # Scripts may run side by side, and `apt-get update` does not wait for its lock.
+  apt=(flock "${BASH_SOURCE[0]}" "${apt[@]}")
   # One unreachable repository fails the update, yet may hold none of these packages.
   "${apt[@]}" update || echo "Could not refresh every package list; trying with those at hand."
   "${apt[@]}" install -y --no-install-recommends "$@" >/dev/null && return

@@ -18,3 +18,6 @@ target_link_libraries(poolalloc_cli PRIVATE poolalloc_cli_lib)
 set_target_properties(poolalloc_cli PROPERTIES
   OUTPUT_NAME poolalloc
   RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+if(NOT PROJECT_IS_TOP_LEVEL AND NOT POOLALLOC_INSTALL)
+  set_target_properties(poolalloc_cli PROPERTIES EXCLUDE_FROM_ALL ON)
+endif()

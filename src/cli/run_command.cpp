@@ -42,7 +42,7 @@ struct Request {
 // The profile is written at exit: a path that cannot work should not cost a whole run. It is made
 // absolute because the command may change directory.
 std::string profile_setting(const std::string& path) {
-  if (path.empty() || path == "--") throw Failure(kWrongUsage, "--profile needs a path");
+  if (path.empty() || path.starts_with("--")) throw Failure(kWrongUsage, "--profile needs a path");
   const size_t slash = path.rfind('/');
   const std::string directory = slash == std::string::npos ? "./" : path.substr(0, slash + 1);
   const auto refuse = [&](const std::string& culprit, int error) {

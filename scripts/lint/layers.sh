@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Checks that each layer of the tree in the current directory includes only itself and those before
+# it, and that the public headers include none.
+set -euo pipefail
+
+layers=(src/base src/os src/pool src/topology src/heap src/cache src/reclaim src/inspect src/api
+  preload src/cli)
+
+status=0
+for folder in src/*/; do
+  if [[ " ${layers[*]} " != *" ${folder%/} "* ]]; then
+    echo "$folder: not in the list of layers in $0"
+    status=1
+  fi
+done
+
+# forbid FOLDER LAYER...
+forbid() {
+  local folder=$1 names
+  shift
+  names=$(IFS='|' && echo "\\.\\.|src|${*##*/}")
+  if grep -rnE "^\\s*#\\s*include\\s*[\"<]($names)/" "$folder"; then
+    echo "$folder may not include the above; the order is: ${layers[*]}"
+    status=1
+  fi
+}
+
+forbid include "${layers[@]}"
+for index in "${!layers[@]}"; do
+  later=("${layers[@]:index+1}")
+  forbid "${layers[index]}" "${later[@]}" tests bench
+done
+exit "$status"
