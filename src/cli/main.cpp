@@ -8,6 +8,7 @@
 
 #include "cli/failure.hpp"
 #include "cli/run_command.hpp"
+#include "cli/topology_command.hpp"
 
 namespace poolalloc::cli {
 namespace {
@@ -20,6 +21,7 @@ struct Subcommand {
 
 constexpr Subcommand kSubcommands[] = {
     {"run", run_command, "run a program with poolalloc as its malloc"},
+    {"topology", topology_command, "show the shards and NUMA nodes that the library chooses"},
 };
 
 void print_help(std::FILE* stream) {

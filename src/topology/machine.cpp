@@ -1,11 +1,10 @@
 #include "topology/machine.hpp"
 
-#include <fcntl.h>
-
 #include <algorithm>
 
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
+#include "os/file.hpp"
 
 namespace poolalloc::topology {
 namespace {
@@ -44,18 +43,16 @@ class CpuListParser {
 };
 
 void add_online_cpus(Machine& machine) {
-  const long file =
-      system_call(SYS_openat, AT_FDCWD, +"/sys/devices/system/cpu/online", O_RDONLY | O_CLOEXEC);
-  if (file < 0) return;
+  const os::File file("/sys/devices/system/cpu/online");
+  if (file.error() != 0) return;
   CpuListParser parser(machine);
-  char text[256] = {};
-  long length = 0;
+  char text[256];
+  size_t length = 0;
   do {
-    length = system_call(SYS_read, file, +text, sizeof text);
-    for (long i = 0; i < length; ++i) parser.feed(text[i]);
+    length = file.read(text);
+    for (size_t i = 0; i < length; ++i) parser.feed(text[i]);
   } while (length == sizeof text);
   parser.feed('\n');
-  system_call(SYS_close, file);
 }
 
 void add_affine_cpus(Machine& machine) {
