@@ -44,7 +44,7 @@ std::span<const pool::ShardRange> steal_order(const topology::ShardEntry& shard)
 template <typename Items, typename Format>
 std::string join(const Items& items, const char* separator, Format format) {
   std::string text;
-  for (const auto& item : items) text += (text.empty() ? "" : separator) + format(item);
+  for (const auto& item : items) text.append(text.empty() ? "" : separator).append(format(item));
   return text;
 }
 
@@ -52,11 +52,12 @@ std::string number_text(unsigned number) { return std::to_string(number); }
 
 std::string range_text(pool::ShardRange range) {
   const unsigned last = range.end - 1;
-  return number_text(range.begin) + (last == range.begin ? "" : "-" + number_text(last));
+  return last == range.begin ? number_text(last)
+                             : number_text(range.begin) + "-" + number_text(last);
 }
 
 std::string range_json(pool::ShardRange range) {
-  return "[" + number_text(range.begin) + ", " + number_text(range.end - 1) + "]";
+  return std::string("[") + number_text(range.begin) + ", " + number_text(range.end - 1) + "]";
 }
 
 // The reasons are the library's own phrases, and need no escaping.

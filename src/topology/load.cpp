@@ -41,39 +41,36 @@ const char* why_not_bind() {
   return policy == MPOL_DEFAULT ? nullptr : "the process has a memory policy of its own";
 }
 
-void fall_back(const char* reason) {
-  if (const Table* table = build_kernel_table(reason)) publish(*table);
-}
-
-void load_from_hwloc() {
+// Returns null, or why it published no table.
+const char* load_from_hwloc() {
   const DlerrorGuard dlerror_guard;
   const Pretence pretence = {variable("HWLOC_SYNTHETIC="), variable("HWLOC_XMLFILE=")};
   Machine machine;
-  if (const char* failure = add_hwloc_cpus(machine, pretence)) return fall_back(failure);
+  if (const char* failure = add_hwloc_cpus(machine, pretence)) return failure;
   Table* table = build_table(machine.cpus(), {Source::kHwloc, nullptr, nullptr});
-  if (table == nullptr) return fall_back("hwloc found no usable CPU");
+  if (table == nullptr) return "hwloc found no usable CPU";
   if (pretence.any()) {
     table->origin = {Source::kPretended, nullptr, "the machine is pretended"};
   } else if (table->nodes.size() > 1) {
     table->origin.unbound_reason = why_not_bind();
   }
   publish(*table);
+  return nullptr;
 }
 
 // The caller may be a coroutine with a few KiB of stack. Signals wait meanwhile, so that no
 // handler finds itself on a foreign stack or jumps out of the loader.
-bool run_on_own_stack(void (*function)()) {
+void run_on_own_stack(void (*function)()) {
   constexpr size_t kBytes = 512 * kKiB;
   struct Contexts {
     ucontext_t caller;
     ucontext_t callee;
   };
   const uintptr_t stack = os::map(kBytes);
-  if (stack == 0) return false;
+  if (stack == 0) return;
   const size_t stack_bytes = align_down(kBytes - sizeof(Contexts), kPadding);
   auto& [caller, callee] = *pointer_to<Contexts>(stack + stack_bytes);
-  bool ran = getcontext(&callee) == 0;
-  if (ran) {
+  if (getcontext(&callee) == 0) {
     callee.uc_stack = {.ss_sp = pointer_to(stack), .ss_flags = 0, .ss_size = stack_bytes};
     callee.uc_link = &caller;
     sigfillset(&callee.uc_sigmask);
@@ -82,10 +79,9 @@ bool run_on_own_stack(void (*function)()) {
       sigdelset(&callee.uc_sigmask, fault);
     }
     makecontext(&callee, function, 0);
-    ran = swapcontext(&caller, &callee) == 0;
+    swapcontext(&caller, &callee);
   }
   os::unmap(stack, kBytes);
-  return ran;
 }
 
 }  // namespace
@@ -99,7 +95,12 @@ void load() {
   const int saved_errno = errno;
   int cancel_state = 0;
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-  if (!run_on_own_stack(load_from_hwloc)) fall_back("there was no memory to run hwloc");
+  static constinit const char* failure = nullptr;
+  failure = "there was no memory to run hwloc";
+  run_on_own_stack([] { failure = load_from_hwloc(); });
+  if (const Table* table = failure != nullptr ? build_kernel_table(failure) : nullptr) {
+    publish(*table);
+  }
   pthread_setcancelstate(cancel_state, nullptr);
   errno = saved_errno;
 }

@@ -41,24 +41,28 @@ PrivateLibrary::PrivateLibrary(const char* name, const char* const* environment)
   if (reserve_heap()) library_ = open(space, name, RTLD_LAZY);
 }
 
-// Makes the private malloc take one large mapping now. Libraries often fail to check their
-// allocations, so under a tight limit it is better not to start.
+// Makes the private malloc take one large mapping now. hwloc crashes when an allocation
+// fails, so under a tight limit it is better not to start.
 bool PrivateLibrary::reserve_heap() {
   auto* set_option = symbol<decltype(mallopt)>(libc_, "mallopt");
   auto* allocate = symbol<void*(size_t)>(libc_, "malloc");
+  auto* release = symbol<void(void*)>(libc_, "free");
   auto* inspect = symbol<struct mallinfo()>(libc_, "mallinfo");
-  if (set_option == nullptr || allocate == nullptr || inspect == nullptr) return false;
+  if (!set_option || !allocate || !release || !inspect) return false;
   set_option(M_TOP_PAD, kHeapBytes);
   set_option(M_MMAP_MAX, 0);
-  const uintptr_t first_block = address_of(allocate(1));
-  if (first_block == 0) return false;
+  void* first_block = allocate(1);
+  const struct mallinfo heap = inspect();
+  if (heap.keepcost < kHeapBytes) {
+    release(first_block);
+    return false;
+  }
 
   // Only the program's own libc uses brk, so this heap is a mapping. Claim to know it only if the
   // free space behind the first block ends exactly where that mapping should.
-  const struct mallinfo heap = inspect();
-  const uintptr_t start = align_down(first_block, os::page_size());
-  const uintptr_t end = align_up(first_block + heap.keepcost, os::page_size());
-  if (heap.keepcost >= kHeapBytes && end - start == static_cast<size_t>(heap.arena)) {
+  const uintptr_t start = align_down(address_of(first_block), os::page_size());
+  const uintptr_t end = align_up(address_of(first_block) + heap.keepcost, os::page_size());
+  if (end - start == static_cast<size_t>(heap.arena)) {
     heap_ = start;
     heap_bytes_ = end - start;
   }
