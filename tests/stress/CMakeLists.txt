@@ -4,6 +4,7 @@ target_include_directories(stress_workload PUBLIC
   ${PROJECT_SOURCE_DIR}/tests ${PROJECT_SOURCE_DIR}/include)
 target_compile_options(stress_workload PUBLIC -fno-builtin)
 target_link_libraries(stress_workload PUBLIC Threads::Threads)
+set_target_properties(stress_workload PROPERTIES POSITION_INDEPENDENT_CODE ON)
 
 add_executable(stress main.cpp)
 target_link_libraries(stress PRIVATE stress_workload)
@@ -12,8 +13,8 @@ if(NOT CMAKE_CROSSCOMPILING)
   add_library(faulty_malloc MODULE faulty_malloc.c)
   # The shell turns the expected abort into an exit status.
   add_test(NAME stress.notices_a_block_handed_out_twice
-    COMMAND sh -c "LD_PRELOAD=$0 \"$1\" --seconds 60 --threads 1 --no-fork || exit"
-      $<TARGET_FILE:faulty_malloc> $<TARGET_FILE:stress>)
+    COMMAND sh -c "LD_PRELOAD=./$0 \"$1\" --seconds 60 --threads 1 --no-fork || exit"
+      $<TARGET_FILE_NAME:faulty_malloc> $<TARGET_FILE:stress>)
   set_tests_properties(stress.notices_a_block_handed_out_twice PROPERTIES LABELS stress
     PASS_REGULAR_EXPRESSION "corrupt block")
 endif()
@@ -23,9 +24,11 @@ if(NOT TARGET poolalloc)
 endif()
 
 # Under qemu-user, LD_PRELOAD itself would apply to the emulator.
-set(preload LD_PRELOAD=$<TARGET_FILE:poolalloc>)
 if(CMAKE_CROSSCOMPILING)
-  set(preload QEMU_SET_ENV=${preload})
+  set(preload QEMU_SET_ENV=LD_PRELOAD=$<TARGET_FILE:poolalloc>)
+else()
+  set(preload
+    LD_LIBRARY_PATH=$<TARGET_FILE_DIR:poolalloc> LD_PRELOAD=$<TARGET_FILE_NAME:poolalloc>)
 endif()
 
 function(stress_test name mode)
