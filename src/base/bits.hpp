@@ -1,6 +1,7 @@
 // Alignment, bit masks and conversions between pointers and addresses.
 #pragma once
 
+#include <bit>
 #include <cstddef>
 #include <cstdint>
 
@@ -27,6 +28,17 @@ constexpr size_t excess(size_t a, size_t b) { return a > b ? a - b : 0; }
 // `count` ones from bit `first` upwards; 1 <= count <= 64 - first.
 constexpr uint64_t bit_range(size_t first, size_t count) {
   return (~uint64_t{0} >> (64 - count)) << first;
+}
+
+// Calls visit(first, count) for each run of ones in `mask`, lowest first.
+template <typename Visit>
+void for_each_run(uint64_t mask, Visit&& visit) {
+  while (mask != 0) {
+    const size_t first = std::countr_zero(mask);
+    const size_t count = std::countr_one(mask >> first);
+    visit(first, count);
+    mask &= ~bit_range(first, count);
+  }
 }
 
 inline uintptr_t address_of(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }

@@ -9,6 +9,7 @@ class List {
  public:
   bool empty() const { return front_ == nullptr; }
   T* front() const { return front_; }
+  T* back() const { return back_; }
 
   void push_front(T* element) { link(element, nullptr, front_); }
   void push_back(T* element) { link(element, back_, nullptr); }

@@ -22,15 +22,25 @@ void relax() {
 
 }  // namespace
 
-void Lock::lock_slow() {
+// Gives the thread its id, and counts one more acquisition if it is the holder already.
+bool Lock::reenter() {
   while (thread_id_ == 0) {
     thread_id_ = last_thread_id.fetch_add(2, std::memory_order_relaxed) + 2;
   }
+  if ((word_.load(std::memory_order_relaxed) & ~kSleepers) != thread_id_) return false;
+  ++depth_;
+  return true;
+}
+
+bool Lock::try_lock() {
+  uint32_t unlocked = 0;
+  return reenter() ||
+         word_.compare_exchange_strong(unlocked, thread_id_, std::memory_order_acquire);
+}
+
+void Lock::lock_slow() {
+  if (reenter()) return;
   uint32_t claim = thread_id_;
-  if ((word_.load(std::memory_order_relaxed) & ~kSleepers) == claim) {
-    ++depth_;
-    return;
-  }
   for (int spins = 0;; ++spins) {
     uint32_t seen = word_.load(std::memory_order_relaxed);
     if (seen == 0) {

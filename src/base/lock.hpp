@@ -8,9 +8,9 @@ namespace poolalloc {
 
 // Spins briefly, then sleeps on a futex.
 //
-// There is no lock order, because a thread that holds one Lock never takes another. The exception
-// is the thread that forks, which takes them all. For its sake a Lock is recursive: it may run
-// atfork handlers that allocate, or be in a signal handler that interrupted its own malloc.
+// There is no lock order, because a thread that holds one Lock never waits for another. The
+// exception is the thread that forks, which takes them all. For its sake a Lock is recursive: it
+// may run atfork handlers that allocate, or be in a signal handler that interrupted its own malloc.
 class Lock {
  public:
   void lock() {
@@ -20,6 +20,8 @@ class Lock {
       lock_slow();
     }
   }
+
+  bool try_lock();
 
   void unlock() {
     if (depth_ != 0) [[unlikely]] {
@@ -32,6 +34,7 @@ class Lock {
  private:
   static constexpr uint32_t kSleepers = 1;
 
+  bool reenter();
   void lock_slow();
   void wake_one();
 

@@ -49,6 +49,12 @@ uintptr_t map_aligned(size_t bytes, size_t alignment, uintptr_t hint) {
   return aligned;
 }
 
+uintptr_t map_small_pages(size_t bytes) {
+  const uintptr_t start = map(bytes);
+  if (start != 0) advise_huge(start, bytes, false);
+  return start;
+}
+
 bool unmap(uintptr_t start, size_t bytes) { return system_call(SYS_munmap, start, bytes) == 0; }
 
 uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes) {

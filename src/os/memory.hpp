@@ -15,6 +15,9 @@ uintptr_t map(size_t bytes, uintptr_t hint = 0);
 // As map, at a multiple of `alignment`.
 uintptr_t map_aligned(size_t bytes, size_t alignment, uintptr_t hint = 0);
 
+// As map, for sparse tables: never backed by huge pages.
+uintptr_t map_small_pages(size_t bytes);
+
 bool unmap(uintptr_t start, size_t bytes);
 
 // Resizes a mapping and may move it. Returns 0 and leaves it as it was on failure.

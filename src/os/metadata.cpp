@@ -22,12 +22,6 @@ constinit FreePiece* free_pieces[kLargestPiece / kPadding + 1] = {};
 
 bool has_own_mapping(size_t bytes, NodeId node) { return bytes > kLargestPiece || node != kNoNode; }
 
-uintptr_t map_small_pages(size_t bytes) {
-  const uintptr_t start = map(bytes);
-  if (start != 0) advise_huge(start, bytes, false);
-  return start;
-}
-
 }  // namespace
 
 void* allocate_metadata(size_t bytes, NodeId node) {

@@ -1,0 +1,57 @@
+// Counts what the heap holds, by looking: the fast paths count nothing.
+#pragma once
+
+#include <cstdint>
+
+#include "heap/size_class.hpp"
+
+namespace poolalloc::cache {
+
+// In bytes. Exact while no other thread allocates.
+struct Census {
+  struct Class {
+    uint64_t block_size;
+    uint64_t in_use;
+    uint64_t cached;
+  };
+  struct Node {
+    int64_t node;  // the kernel's number, or -1
+    uint64_t in_use;
+    uint64_t cached;
+    uint64_t resident;
+  };
+  // Where refills came from.
+  struct Batches {
+    uint64_t head;
+    uint64_t stolen;
+    uint64_t victim;
+    uint64_t spans;
+  };
+
+  static constexpr size_t class_count = heap::kClassEnd - heap::kFirstClass;
+
+  const char* no_rseq_reason;  // null if rseq is in use
+  Class classes[class_count];
+  size_t node_count;
+  Node nodes[heap::kMaxArenas];  // direct blocks count towards the first
+  uint64_t in_use;
+  uint64_t cached;  // free blocks and free pages that are resident
+  uint64_t resident;
+  uint64_t returned;
+  uint64_t peak;
+  uint64_t mapped;
+  uint64_t free_page_bytes;  // the part of `cached` that is whole pages
+  uint64_t free_runs;        // a count
+  uint64_t direct_blocks;    // a count of blocks with a mapping of their own
+  uint64_t direct_bytes;
+  Batches batches;
+  uint64_t probes;  // chains of other shards that were tried
+};
+
+void take_census(Census& census);
+
+// Checks every structure against the others. Returns null, or what is wrong. No other thread may
+// use the allocator meanwhile.
+const char* verify();
+
+}  // namespace poolalloc::cache

@@ -1,0 +1,104 @@
+// The spans of one size class in one arena.
+//
+// A span keeps its free blocks in a bitmap, not in a list. So blocks leave in address order however
+// they came back, a second free of the same block shows, and free pages hold nothing of ours and
+// can be returned while their neighbours live.
+#pragma once
+
+#include <span>
+
+#include "base/list.hpp"
+#include "base/lock.hpp"
+#include "heap/page_heap.hpp"
+
+namespace poolalloc::heap {
+
+// The blocks at base + i * size, for each one i in the mask.
+struct BlockGroup {
+  uintptr_t base;
+  uint64_t mask;
+};
+
+// All zero bits are an empty set. The methods take its tag and its arena's page heap.
+class alignas(64) SpanSet {
+ public:
+  // Takes up to `wanted` blocks. Returns the number of groups filled, 0 if the heap refuses.
+  size_t take(Tag tag, PageHeap& pages, size_t wanted, Growth growth, std::span<BlockGroup> groups);
+
+  // Returns the free kernel pages of spans that were last used in `last_epoch` or before. True if
+  // younger spans remain.
+  bool sweep(Tag tag, PageHeap& pages, uint32_t last_epoch);
+
+  bool is_free(Tag tag, uintptr_t block);
+
+  size_t span_count() const { return span_count_.get(); }
+  size_t free_blocks() const { return free_blocks_.get(); }
+  size_t purged_bytes() const { return purged_bytes_.get(); }
+
+  // Null, or what is wrong.
+  const char* verify(Tag tag);
+
+  void for_each_lock(LockVisitor visit) { visit(lock_); }
+
+ private:
+  friend class BlockReturn;
+
+  struct Returned {
+    Span* span;
+    size_t word;
+    uint64_t mask;
+  };
+
+  void give(Tag tag, PageHeap& pages, std::span<const Returned> returns);
+  size_t take_from(Span& span, const ClassInfo& info, size_t& wanted, std::span<BlockGroup> groups);
+  void unlink(Span& span);
+  void link_as_recent(Span& span);
+  void retire(Span& span, const ClassInfo& info, List<Span>& empty);
+
+  // Guards everything below and the Span records. Full spans are on no list.
+  Lock lock_;
+  List<Span> partial_;  // by used_epoch, the latest first
+  List<Span> swept_;
+  Relaxed<size_t> span_count_;
+  Relaxed<size_t> free_blocks_;
+  Relaxed<size_t> purged_bytes_;
+};
+
+// Gives blocks of one tag back to their spans, many under one lock, the last on destruction.
+class BlockReturn {
+ public:
+  explicit BlockReturn(Tag tag) : tag_(tag), info_(kClasses[class_of(tag)]) {}
+  ~BlockReturn() { flush(); }
+  BlockReturn(const BlockReturn&) = delete;
+  BlockReturn& operator=(const BlockReturn&) = delete;
+
+  // Aborts unless `block` is the start of a block with that tag. It may be reused at once.
+  void add(uintptr_t block) {
+    if (block - group_start_ >= group_bytes_) [[unlikely]]
+      start_group(block);
+    const size_t offset = block - group_start_;
+    const size_t index = info_.index_of(offset);
+    if (index * info_.bytes != offset || (mask_ >> index) % 2 != 0) [[unlikely]]
+      reject(block);
+    mask_ |= uint64_t{1} << index;
+  }
+
+ private:
+  void start_group(uintptr_t block);
+  void flush();
+  [[noreturn]] void reject(uintptr_t block) const;
+
+  const Tag tag_;
+  const ClassInfo info_;
+  // The blocks of one bitmap word; mask_ belongs to the last of returns_.
+  uintptr_t group_start_ = 0;
+  size_t group_bytes_ = 0;
+  uint64_t mask_ = 0;
+  size_t count_ = 0;
+  SpanSet::Returned returns_[48];
+};
+
+// Counts the reclaimer's epochs, by which spans are stamped.
+inline constinit Relaxed<uint32_t> current_epoch;
+
+}  // namespace poolalloc::heap

@@ -1,0 +1,45 @@
+// Totals over all arenas and direct blocks, in bytes. They steer policy and order nothing.
+#pragma once
+
+#include <atomic>
+#include <cstddef>
+
+#include "base/bits.hpp"
+
+namespace poolalloc::heap {
+
+class alignas(kPadding) Usage {
+ public:
+  // Pages that were handed out or prefaulted and not returned since, whether touched or not.
+  size_t resident() const { return resident_.load(std::memory_order_relaxed); }
+  size_t peak() const { return peak_.load(std::memory_order_relaxed); }
+  size_t returned() const { return returned_.load(std::memory_order_relaxed); }
+  size_t mapped() const { return mapped_.load(std::memory_order_relaxed); }
+
+  void grew(size_t bytes) {
+    const size_t now = resident_.fetch_add(bytes, std::memory_order_relaxed) + bytes;
+    size_t seen = peak();
+    while (seen < now && !peak_.compare_exchange_weak(seen, now, std::memory_order_relaxed)) {
+    }
+  }
+  void shrank(size_t bytes) {
+    resident_.fetch_sub(bytes, std::memory_order_relaxed);
+    returned_.fetch_add(bytes, std::memory_order_relaxed);
+  }
+  void did_map(size_t bytes) { mapped_.fetch_add(bytes, std::memory_order_relaxed); }
+  void did_unmap(size_t bytes) { mapped_.fetch_sub(bytes, std::memory_order_relaxed); }
+
+ private:
+  std::atomic<size_t> resident_{0};
+  std::atomic<size_t> peak_{0};
+  std::atomic<size_t> returned_{0};
+  std::atomic<size_t> mapped_{0};
+};
+
+inline constinit Usage usage;
+
+// Below this, a single-threaded process sees no system call from us but the mmap family, futex,
+// getrandom and the clock, so that small tools run behind strict seccomp filters.
+inline constexpr size_t kQuietHeapBytes = 64 * kMiB;
+
+}  // namespace poolalloc::heap

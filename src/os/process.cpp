@@ -1,0 +1,59 @@
+#include "os/process.hpp"
+
+#include <linux/futex.h>
+#include <sched.h>
+#include <sys/random.h>
+#include <sys/resource.h>
+
+#include <cerrno>
+#include <climits>
+#include <ctime>
+
+#include "base/bits.hpp"
+#include "base/system_call.hpp"
+
+namespace poolalloc::os {
+namespace {
+
+constexpr Nanoseconds kSecond = 1000 * kMillisecond;
+
+}  // namespace
+
+uint32_t ask_cpu() {
+  const int saved = errno;
+  const int cpu = sched_getcpu();
+  errno = saved;
+  return cpu < 0 ? 0 : cpu;
+}
+
+uint64_t random_bits() {
+  uint64_t bits = 0;
+  if (system_call(SYS_getrandom, &bits, sizeof bits, GRND_NONBLOCK) == sizeof bits) return bits;
+  // Early in boot, or refused. AT_RANDOM is no substitute: it is the stack protector's secret.
+  return (address_of(&bits) ^ monotonic_time()) * 0x9e3779b97f4a7c15;
+}
+
+uint64_t minor_faults() {
+  rusage usage{};
+  system_call(SYS_getrusage, RUSAGE_SELF, &usage);
+  return usage.ru_minflt;
+}
+
+Nanoseconds monotonic_time() {
+  timespec now{};
+  system_call(SYS_clock_gettime, CLOCK_MONOTONIC, &now);
+  return now.tv_sec * kSecond + now.tv_nsec;
+}
+
+void wait(const std::atomic<uint32_t>& word, uint32_t expected, Nanoseconds timeout) {
+  const timespec limit{static_cast<time_t>(timeout / kSecond),
+                       static_cast<long>(timeout % kSecond)};
+  system_call(SYS_futex, &word, FUTEX_WAIT_PRIVATE, expected,
+              timeout == kForever ? nullptr : &limit);
+}
+
+void wake_all(const std::atomic<uint32_t>& word) {
+  system_call(SYS_futex, &word, FUTEX_WAKE_PRIVATE, INT_MAX);
+}
+
+}  // namespace poolalloc::os

@@ -1,0 +1,37 @@
+#include "os/rseq.hpp"
+
+#include "base/bits.hpp"
+
+// Weak, because glibc has them only since 2.35.
+extern "C" {
+[[gnu::weak, gnu::visibility("default")]] extern const ptrdiff_t __rseq_offset;
+[[gnu::weak, gnu::visibility("default")]] extern const unsigned int __rseq_size;
+}
+
+namespace poolalloc::os::rseq {
+namespace {
+
+// The start of the kernel's struct rseq.
+struct Area {
+  uint32_t cpu_id_start = 0;
+  int32_t cpu_id = -1;
+  uint64_t rseq_cs = 0;
+};
+
+constinit thread_local Area stand_in;
+
+}  // namespace
+
+const char* unusable_reason() {
+  if (&__rseq_size == nullptr || &__rseq_offset == nullptr) return "glibc is older than 2.35";
+  if (__rseq_size == 0) return "glibc did not register rseq";
+  return nullptr;
+}
+
+AreaOffset unregistered_area() {
+  return static_cast<AreaOffset>(address_of(&stand_in) - address_of(__builtin_thread_pointer()));
+}
+
+AreaOffset registered_area() { return __rseq_offset; }
+
+}  // namespace poolalloc::os::rseq

@@ -1,0 +1,57 @@
+// Restartable sequences on per-CPU lists.
+//
+// A list is one word: the first block's address << 16 | room, the number of pushes that still fit.
+// A block's first word is (the next block's address << 16) ^ secret. The word 0 is both empty and
+// full.
+//
+// Each section reads the CPU id, finds the list at `slot + table[cpu]`, and commits with a single
+// store. It writes no field of the kernel's area but rseq_cs. A section that the kernel aborts does
+// not start again; it fails like a miss. So every call ends, even under a debugger's single steps.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace poolalloc::os::rseq {
+
+// Twice the largest NR_CPUS of any kernel. Tables also have entries for the ids -1 and -2, which
+// mean that the thread is not registered.
+inline constexpr uint32_t kMaxCpus = 16384;
+
+inline constexpr int kAddressShift = 16;
+inline constexpr uint64_t kRoomMask = 0xffff;
+// These bits of an unmasked link are zero, as blocks are aligned to 16 bytes.
+inline constexpr uint64_t kLinkCheckMask = 0xfffff;
+
+// The distance from the thread pointer to the area; the same in every thread.
+using AreaOffset = ptrdiff_t;
+
+// Null if glibc's registration can be used, or else the reason why not.
+const char* unusable_reason();
+
+// An area that is never registered, on which the sections fail.
+AreaOffset unregistered_area();
+// Requires that unusable_reason() is null.
+AreaOffset registered_area();
+
+// Negative if the thread is not registered.
+inline int32_t current_cpu(AreaOffset area);
+
+// Fails if the list is empty or the first block's link is damaged.
+inline bool pop(AreaOffset area, const ptrdiff_t* table, uintptr_t slot, const uint64_t& secret,
+                void*& block);
+
+// Fails if the list is full or `block` is its first block already.
+inline bool push(AreaOffset area, const ptrdiff_t* table, uintptr_t slot, const uint64_t& secret,
+                 void* block);
+
+// Swaps the whole list with `list`. Fails if the CPU's table entry is 0.
+inline bool exchange(AreaOffset area, const ptrdiff_t* table, uintptr_t slot, uint64_t& list);
+
+}  // namespace poolalloc::os::rseq
+
+#if defined(__x86_64__)
+#include "os/rseq_x86_64.hpp"
+#else
+#include "os/rseq_aarch64.hpp"
+#endif

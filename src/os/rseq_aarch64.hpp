@@ -1,0 +1,125 @@
+// The sections of os/rseq.hpp for aarch64. Include that file, not this one.
+//
+// They need no barrier. Threads that share a list run on one CPU, with a context switch between
+// them, and the load of a list depends by address on the load of the table entry that published it.
+#pragma once
+
+// Emits the section's descriptor and abort handler, and arms it. The section ends at label 2. The
+// handler follows glibc's signature.
+#define POOLALLOC_RSEQ_BEGIN(scratch)        \
+  ".pushsection __rseq_cs, \"aw?\"\n"        \
+  ".balign 32\n"                             \
+  "3: .long 0, 0\n"                          \
+  ".quad 1f, 2f - 1f, 4f\n"                  \
+  ".popsection\n"                            \
+  ".pushsection .text.rseq_abort, \"ax?\"\n" \
+  ".balign 4\n"                              \
+  ".inst 0xd428bc00\n"                       \
+  "4: b %l[miss]\n"                          \
+  ".popsection\n"                            \
+  "adrp " scratch                            \
+  ", 3b\n"                                   \
+  "add " scratch ", " scratch                \
+  ", :lo12:3b\n"                             \
+  "str " scratch                             \
+  ", [%[area], #8]\n"                        \
+  "1:\n"
+
+namespace poolalloc::os::rseq {
+
+inline char* area_address(AreaOffset area) {
+  return static_cast<char*>(__builtin_thread_pointer()) + area;
+}
+
+inline int32_t current_cpu(AreaOffset area) {
+  return *reinterpret_cast<volatile int32_t*>(area_address(area) + 4);
+}
+
+// The empty asm after each section keeps GCC before 12.4 from misplacing an asm goto's outputs.
+
+[[gnu::always_inline]] inline bool pop(AreaOffset area, const ptrdiff_t* table, uintptr_t slot,
+                                       const uint64_t& secret, void*& block) {
+  uint64_t cache = 0;
+  uint64_t list = 0;
+  uint64_t next = 0;
+  asm volatile goto(
+      POOLALLOC_RSEQ_BEGIN("%[cache]")  //
+      "ldrsw %[cache], [%[area], #4]\n"
+      "ldr %[cache], [%[table], %[cache], lsl #3]\n"
+      "ldr %[list], [%[slot], %[cache]]\n"
+      "lsr %[block], %[list], #16\n"
+      "cbz %[block], %l[miss]\n"
+      "ldr %[next], [%[block]]\n"
+      "eor %[next], %[next], %[secret]\n"
+      "tst %[next], #0xfffff\n"
+      "b.ne %l[miss]\n"
+      "add %[list], %[list], #1\n"
+      "bfxil %[next], %[list], #0, #16\n"
+      "str %[next], [%[slot], %[cache]]\n"
+      "2:\n"
+      : [block] "=&r"(block), [cache] "=&r"(cache), [list] "=&r"(list), [next] "=&r"(next)
+      : [area] "r"(area_address(area)), [table] "r"(table), [slot] "r"(slot), [secret] "r"(secret)
+      : "cc", "memory"
+      : miss);
+  asm("");
+  return true;
+miss:
+  return false;
+}
+
+[[gnu::always_inline]] inline bool push(AreaOffset area, const ptrdiff_t* table, uintptr_t slot,
+                                        const uint64_t& secret, void* block) {
+  uint64_t cache = 0;
+  uint64_t room = 0;
+  uint64_t first = 0;
+  const uint64_t shifted = reinterpret_cast<uintptr_t>(block) << kAddressShift;
+  asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[cache]")  //
+                    "ldrsw %[cache], [%[area], #4]\n"
+                    "ldr %[cache], [%[table], %[cache], lsl #3]\n"
+                    "ldr %[first], [%[slot], %[cache]]\n"
+                    "ands %[room], %[first], #0xffff\n"
+                    "b.eq %l[miss]\n"
+                    "and %[first], %[first], #~0xffff\n"
+                    "cmp %[first], %[shifted]\n"
+                    "b.eq %l[miss]\n"
+                    "eor %[first], %[first], %[secret]\n"
+                    "str %[first], [%[block]]\n"
+                    "sub %[room], %[room], #1\n"
+                    "orr %[room], %[room], %[shifted]\n"
+                    "str %[room], [%[slot], %[cache]]\n"
+                    "2:\n"
+                    : [cache] "=&r"(cache), [room] "=&r"(room), [first] "=&r"(first)
+                    : [area] "r"(area_address(area)), [table] "r"(table), [slot] "r"(slot),
+                      [secret] "r"(secret), [block] "r"(block), [shifted] "r"(shifted)
+                    : "cc", "memory"
+                    : miss);
+  asm("");
+  return true;
+miss:
+  return false;
+}
+
+[[gnu::always_inline]] inline bool exchange(AreaOffset area, const ptrdiff_t* table, uintptr_t slot,
+                                            uint64_t& list) {
+  uint64_t cache = 0;
+  uint64_t old = 0;
+  asm volatile goto(
+      POOLALLOC_RSEQ_BEGIN("%[cache]")  //
+      "ldrsw %[cache], [%[area], #4]\n"
+      "ldr %[cache], [%[table], %[cache], lsl #3]\n"
+      "cbz %[cache], %l[miss]\n"
+      "ldr %[old], [%[slot], %[cache]]\n"
+      "str %[list], [%[slot], %[cache]]\n"
+      "2:\n"
+      : [cache] "=&r"(cache), [old] "=&r"(old)
+      : [area] "r"(area_address(area)), [table] "r"(table), [slot] "r"(slot), [list] "r"(list)
+      : "cc", "memory"
+      : miss);
+  asm("");
+  list = old;
+  return true;
+miss:
+  return false;
+}
+
+}  // namespace poolalloc::os::rseq
