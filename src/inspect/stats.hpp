@@ -8,9 +8,9 @@ namespace poolalloc::inspect {
 // A few lines on the mode in use, memory, batches, topology and the reclaimer.
 void print_summary(int descriptor);
 
-// The summary, then a table of the nodes and one of the size classes in use.
+// The summary, then a line for each node and for each size class in use.
 void write_stats_text(Text& text);
 
-void write_stats_json(Text& text);
+void write_stats_json(Text& json);
 
 }  // namespace poolalloc::inspect
