@@ -23,6 +23,9 @@ add_compile_options("$<$<CONFIG:>:${release_flags}>")
 include(GNUInstallDirs)
 
 add_subdirectory(src)
+if(EXISTS ${PROJECT_SOURCE_DIR}/preload/threads.cpp)
+  add_subdirectory(preload)
+endif()
 add_subdirectory(src/cli)
 
 if(POOLALLOC_BUILD_BENCHMARKS)

@@ -1,0 +1,115 @@
+// The allocation functions of the C library, with glibc's results and errno.
+#include <gnu/libc-version.h>
+#include <malloc.h>
+
+#include <bit>
+#include <cerrno>
+#include <cstdint>
+#include <cstdlib>
+#include <cstring>
+
+#include "api/allocate.hpp"
+#include "base/bits.hpp"
+#include "export.hpp"
+#include "os/memory.hpp"
+
+// Whoever takes this file from libpoolalloc.a gets these symbols' files too. A library later on the
+// command line would otherwise find them in libc, and with mallopt comes glibc's malloc.
+asm(".globl mallopt, unshare, poolalloc_version, poolalloc_get_stats");
+
+namespace api = poolalloc::api;
+
+namespace {
+
+[[gnu::cold]] void* fail(int error) {
+  errno = error;
+  return nullptr;
+}
+
+// glibc rounds an alignment up to a power of two.
+void* allocate_with_any_alignment(size_t size, size_t alignment) {
+  if (alignment > SIZE_MAX / 2 + 1) return fail(EINVAL);
+  return api::allocate_aligned(size, std::bit_ceil(alignment));
+}
+
+// Before glibc 2.38, aligned_alloc was another name for memalign.
+[[gnu::cold]] bool aligned_alloc_is_strict() {
+  return strverscmp(gnu_get_libc_version(), "2.38") >= 0;
+}
+
+}  // namespace
+
+extern "C" {
+
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* malloc(size_t size) noexcept {
+  return api::allocate(size);
+}
+
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void free(void* block) noexcept { api::deallocate(block); }
+
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void free_sized(void* block, size_t size) noexcept {
+  api::deallocate_sized(block, size);
+}
+
+POOLALLOC_EXPORT void free_aligned_sized(void* block, size_t /*alignment*/, size_t size) noexcept {
+  api::deallocate_sized(block, size);
+}
+
+POOLALLOC_EXPORT void* calloc(size_t count, size_t size) noexcept {
+  size_t bytes = 0;
+  if (__builtin_mul_overflow(count, size, &bytes)) return fail(ENOMEM);
+  return api::allocate_zeroed(bytes);
+}
+
+POOLALLOC_EXPORT void* realloc(void* block, size_t size) noexcept {
+  return api::reallocate(block, size);
+}
+
+POOLALLOC_EXPORT void* reallocarray(void* block, size_t count, size_t size) noexcept {
+  size_t bytes = 0;
+  if (__builtin_mul_overflow(count, size, &bytes)) return fail(ENOMEM);
+  // By name, as in glibc: a program that has a realloc of its own seldom has a reallocarray.
+  return realloc(block, bytes);
+}
+
+POOLALLOC_EXPORT void* memalign(size_t alignment, size_t size) noexcept {
+  return allocate_with_any_alignment(size, alignment);
+}
+
+POOLALLOC_EXPORT void* aligned_alloc(size_t alignment, size_t size) noexcept {
+  if (!std::has_single_bit(alignment) && aligned_alloc_is_strict()) return fail(EINVAL);
+  return allocate_with_any_alignment(size, alignment);
+}
+
+POOLALLOC_EXPORT int posix_memalign(void** result, size_t alignment, size_t size) noexcept {
+  if (alignment < sizeof(void*) || !std::has_single_bit(alignment)) return EINVAL;
+  void* block = api::allocate_aligned(size, alignment);
+  if (block == nullptr) return ENOMEM;
+  *result = block;
+  return 0;
+}
+
+POOLALLOC_EXPORT void* valloc(size_t size) noexcept {
+  return api::allocate_aligned(size, poolalloc::os::page_size());
+}
+
+POOLALLOC_EXPORT void* pvalloc(size_t size) noexcept {
+  const size_t page = poolalloc::os::page_size();
+  const size_t rounded = poolalloc::align_up(size, page);
+  if (rounded < size) return fail(ENOMEM);
+  return api::allocate_aligned(rounded, page);
+}
+
+POOLALLOC_EXPORT size_t malloc_usable_size(void* block) noexcept { return api::usable_size(block); }
+
+// Programs that wrap malloc reach the real one through glibc's second names.
+POOLALLOC_EXPORT [[gnu::alias("malloc")]] void* __libc_malloc(size_t) noexcept;
+POOLALLOC_EXPORT [[gnu::alias("free")]] void __libc_free(void*) noexcept;
+POOLALLOC_EXPORT [[gnu::alias("free")]] void cfree(void*) noexcept;
+POOLALLOC_EXPORT [[gnu::alias("calloc")]] void* __libc_calloc(size_t, size_t) noexcept;
+POOLALLOC_EXPORT [[gnu::alias("realloc")]] void* __libc_realloc(void*, size_t) noexcept;
+POOLALLOC_EXPORT [[gnu::alias("memalign")]] void* __libc_memalign(size_t, size_t) noexcept;
+POOLALLOC_EXPORT [[gnu::alias("valloc")]] void* __libc_valloc(size_t) noexcept;
+POOLALLOC_EXPORT [[gnu::alias("pvalloc")]] void* __libc_pvalloc(size_t) noexcept;
+
+}  // extern "C"
