@@ -1,0 +1,142 @@
+#!/bin/busybox sh
+# shellcheck shell=dash
+# The first process of a guest of scripts/test-vm.sh, which passes the guest's name.
+if [ $$ != 1 ]; then
+  echo "This script changes kernel settings and powers off. Run scripts/test-vm.sh instead." >&2
+  exit 2
+fi
+/bin/busybox --install -s /bin
+export PATH=/bin
+mkdir -p /dev /proc /sys /tmp
+mount -t devtmpfs dev /dev
+mount -t proc proc /proc
+mount -t sysfs sys /sys
+mount -t cgroup2 cgroup /sys/fs/cgroup
+echo "+cpuset +memory" >/sys/fs/cgroup/cgroup.subtree_control
+
+cpus=/sys/devices/system/cpu
+huge_pages=/sys/kernel/mm/transparent_hugepage/enabled
+failures=0
+
+# check TITLE CONDITION COMMAND...
+# The command must succeed, and its last line, which is "NAME VALUE ...", must meet the condition:
+# an awk expression over v["NAME"].
+check() {
+  local title="$1" condition="$2" result=ok
+  shift 2
+  if ! { "$@" >/tmp/output 2>&1 && tail -n 1 /tmp/output |
+    awk "{ for (i = 1; i < NF; i++) v[\$i] = \$(i + 1); met = $condition } END { exit !met }"; }; then
+    result=FAILED failures=$((failures + 1))
+    cat /tmp/output
+    echo "expected: $condition"
+  fi
+  printf '%-6s %-36s %s\n' "$result" "$title" "$(tail -n 1 /tmp/output)"
+}
+
+ours() { LD_PRELOAD=/lib/libpoolalloc.so "$@"; }
+
+# in_group SETTING VALUE COMMAND...: runs the command in a child of a cgroup that has the setting.
+in_group() {
+  local group=/sys/fs/cgroup/outer status=0
+  mkdir -p $group/inner
+  echo "$2" >"$group/$1"
+  shift 2
+  (echo 0 >$group/inner/cgroup.procs && "$@") || status=$?
+  rmdir $group/inner $group
+  return $status
+}
+
+# decided [PREFIX...]: prints the table's counts, its bound nodes and the last shard's steal order.
+decided() {
+  "$@" poolalloc topology | awk '
+    /^(source|shards|nodes) / { printf "%s %s ", $1, $2 }
+    $4 == "bound" { bound++ }
+    { last = $0 }
+    END { $0 = last; print "bound", bound + 0, "order", $4 $5 $6 }'
+}
+
+stress_for() { ours env POOLALLOC_EPOCH_MS=5 stress --seconds "$1" --threads 16; }
+
+stress_with_hotplug() {
+  local status=0 switches=0 job
+  stress_for 4 &
+  job=$!
+  while [ $switches -lt 4 ]; do
+    sleep 0.7
+    echo $((switches % 2)) >$cpus/cpu5/online || status=1
+    switches=$((switches + 1))
+  done
+  wait $job && return $status
+}
+
+local_blocks='v["fresh"] >= 95 && v["crossed"] >= 95'
+on_rseq='v["on"] == "poolalloc," && v["mode"] == "rseq"'
+
+check_placement() {
+  check "topology" 'v["source"] == "hwloc" && v["shards"] == 8 && v["nodes"] == 2 &&
+    v["bound"] == 2 && v["order"] == "6-7,4-7"' decided
+  check "placement: glibc" 1 placement
+  check "placement: jemalloc" 1 env LD_PRELOAD=/lib/libjemalloc.so.2 placement
+  check "placement: poolalloc" "$local_blocks"' && v["bound"] == 100 && v["threads"] == 8' \
+    ours placement
+  check "placement without rseq" "$local_blocks" \
+    ours env GLIBC_TUNABLES=glibc.pthread.rseq=0 placement
+  check "numactl --membind=1" "$local_blocks"' && v["bound"] == 0' \
+    ours numactl --membind=1 placement --node 1
+  check "numactl --interleave=all" 'v["fresh"] < 75 && v["bound"] == 0' \
+    ours numactl --interleave=all placement
+  check "cpuset of 3 CPUs" 'v["shards"] == 3 && v["nodes"] == 2' in_group cpuset.cpus 1,6-7 decided
+  check "cpuset of one node's memory" "$local_blocks" \
+    in_group cpuset.mems 1 ours placement --node 1
+  check "cpuset that widens" "$local_blocks"' && v["threads"] == 8' \
+    in_group cpuset.cpus 0,7 ours placement --later "echo 0-7 >/sys/fs/cgroup/outer/cpuset.cpus"
+
+  echo 0 >$cpus/cpu2/online
+  echo 0 >$cpus/cpu7/online
+  check "two CPUs offline" 'v["shards"] == 6' decided
+  check "CPUs that come online later" "$local_blocks"' && v["threads"] == 8' \
+    ours placement --later "echo 1 >$cpus/cpu2/online && echo 1 >$cpus/cpu7/online"
+}
+
+check_stress() {
+  check "stress" "$on_rseq" stress_for 3
+  check "stress, a CPU off and on" "$on_rseq" stress_with_hotplug
+
+  echo 2 >/proc/sys/vm/overcommit_memory
+  check "stress, strict overcommit" "$on_rseq" stress_for 3
+  echo 0 >/proc/sys/vm/overcommit_memory
+
+  check "cgroup limit of 96 MiB" 'v["limit"] == 96' in_group memory.max 96M ours footprint 64 3
+
+  echo always >$huge_pages
+  check "stress, huge pages always" "$on_rseq" stress_for 3
+  check "tiny program: glibc" 1 footprint 0 0
+  check "tiny program: poolalloc" 'v["anonymous"] < 128 * v["page"]' ours footprint 0 0
+}
+
+check_odd_nodes() {
+  check "topology" 'v["shards"] == 6 && v["nodes"] == 3 && v["bound"] == 2' decided
+  check "placement" "$local_blocks"' && v["bound"] == 100 && v["threads"] == 4' ours placement
+  check "a node with room" 'v["local"] >= 95' ours taskset -c 4 footprint 48 1
+  check "a node that fills up" 'v["local"] > 25 && v["local"] < 80' \
+    ours taskset -c 4 footprint 256 1
+  check "stress" "$on_rseq" stress_for 2
+}
+
+echo "Linux $(uname -rm)"
+echo madvise >$huge_pages
+case $1 in
+  two-nodes)
+    check_placement
+    check_stress
+    ;;
+  odd-nodes) check_odd_nodes ;;
+  16k-pages)
+    check "page size" 'v["page"] == 16' footprint 0 0
+    check_placement
+    check_stress
+    ;;
+  *) failures=1 ;;
+esac
+if [ $failures = 0 ]; then echo "guest: all passed"; else echo "guest: $failures failed"; fi
+poweroff -f
