@@ -5,6 +5,8 @@ add_library(poolalloc_cli_lib STATIC EXCLUDE_FROM_ALL ${sources})
 target_link_libraries(poolalloc_cli_lib PUBLIC poolalloc_core ${CMAKE_DL_LIBS})
 target_compile_definitions(poolalloc_cli_lib PUBLIC POOLALLOC_VERSION="${PROJECT_VERSION}")
 
+include(probe/probe.cmake)
+
 # A relative path keeps working when the installed tree is moved.
 file(RELATIVE_PATH bin_to_lib ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBDIR})
 set(locations

@@ -6,6 +6,7 @@
 #include <string>
 #include <string_view>
 
+#include "cli/compare_command.hpp"
 #include "cli/failure.hpp"
 #include "cli/run_command.hpp"
 #include "cli/topology_command.hpp"
@@ -21,6 +22,7 @@ struct Subcommand {
 
 constexpr Subcommand kSubcommands[] = {
     {"run", run_command, "run a program with poolalloc as its malloc"},
+    {"compare", compare_command, "time a program under poolalloc and other allocators"},
     {"topology", topology_command, "show the shards and NUMA nodes that the library chooses"},
 };
 

@@ -1,0 +1,37 @@
+#include "cli/comparison.hpp"
+
+namespace poolalloc::cli {
+
+const Samples* Comparison::baseline_for(const Result& result, const std::string& metric) const {
+  const auto found = results[0].metrics.find(metric);
+  const bool usable = &result != results.data() && found != results[0].metrics.end() &&
+                      found->second.size() == result.metrics.at(metric).size() &&
+                      spread_of(found->second).min > 0;
+  return usable ? &found->second : nullptr;
+}
+
+void run_interleaved(Comparison& comparison, Progress progress) {
+  const size_t count = comparison.results.size();
+  const size_t total = comparison.rounds * count + (comparison.warm_up ? 1 : 0);
+  size_t done = 0;
+  const auto run_once = [&](Result& result, bool counts) {
+    ++done;
+    if (!result.problem.empty()) return;
+    if (progress != nullptr) progress(done - 1, total, result.allocator);
+    const Run run = measure_run(comparison.command, result.allocator);
+    result.problem = run.problem;
+    if (!run.problem.empty()) result.metrics.clear();
+    if (!counts) return;
+    for (const auto& [metric, value] : run.metrics) result.metrics[metric].push_back(value);
+  };
+
+  if (comparison.warm_up) run_once(comparison.results[0], false);
+  for (size_t round = 0; round < comparison.rounds; ++round) {
+    for (size_t turn = 0; turn < count; ++turn) {
+      const size_t step = round % 2 == 0 ? turn : count - turn;
+      run_once(comparison.results[(round + step) % count], true);
+    }
+  }
+}
+
+}  // namespace poolalloc::cli

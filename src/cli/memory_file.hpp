@@ -1,0 +1,44 @@
+// A file without a name, which leaves nothing behind however the process ends.
+#pragma once
+
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <cstring>
+#include <string>
+
+#include "cli/failure.hpp"
+
+namespace poolalloc::cli {
+
+class MemoryFile {
+ public:
+  MemoryFile() : descriptor_(memfd_create("poolalloc", MFD_CLOEXEC)) {
+    if (descriptor_ < 0) {
+      throw Failure(kCannotPrepare, std::string("memfd_create: ") + std::strerror(errno));
+    }
+  }
+  ~MemoryFile() { close(descriptor_); }
+  MemoryFile(const MemoryFile&) = delete;
+  MemoryFile& operator=(const MemoryFile&) = delete;
+
+  int descriptor() const { return descriptor_; }
+
+  // The last `most` bytes.
+  std::string read(size_t most = std::string::npos) const {
+    const auto size = static_cast<size_t>(std::max<off_t>(lseek(descriptor_, 0, SEEK_END), 0));
+    std::string text(std::min(size, most), '\0');
+    const ssize_t count =
+        pread(descriptor_, text.data(), text.size(), static_cast<off_t>(size - text.size()));
+    text.resize(std::max<ssize_t>(count, 0));
+    return text;
+  }
+
+ private:
+  int descriptor_;
+};
+
+}  // namespace poolalloc::cli
