@@ -28,7 +28,7 @@ if(EXISTS ${PROJECT_SOURCE_DIR}/preload/threads.cpp)
 endif()
 add_subdirectory(src/cli)
 
-if(POOLALLOC_BUILD_BENCHMARKS)
+if(POOLALLOC_BUILD_BENCHMARKS OR POOLALLOC_BUILD_TESTS)  # the tests run the suite
   add_subdirectory(bench)
 endif()
 

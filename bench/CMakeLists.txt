@@ -27,3 +27,14 @@ set_target_properties(bench_memory PROPERTIES OUTPUT_NAME memory-cases)
 target_compile_options(bench_memory PRIVATE -fno-threadsafe-statics)
 target_link_options(bench_memory PRIVATE LINKER:--as-needed)
 target_link_libraries(bench_memory PRIVATE bench_harness)
+
+add_executable(bench_measure measure.cpp)
+set_target_properties(bench_measure PROPERTIES OUTPUT_NAME measure)
+target_link_libraries(bench_measure PRIVATE poolalloc_cli_lib)
+
+# All that scripts/bench.sh needs.
+add_custom_target(bench_suite)
+add_dependencies(bench_suite bench_measure bench_memory bench_workloads)
+if(TARGET poolalloc)
+  add_dependencies(bench_suite poolalloc)
+endif()

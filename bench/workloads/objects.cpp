@@ -95,7 +95,7 @@ size_t exercise_map(Random& random) {
 }  // namespace
 
 void sized_new() {
-  replace_objects<Object<24, 8>, Object<56, 8>, Object<104, 8>, Object<328, 8>>(scaled(2'500'000));
+  replace_objects<Object<24, 8>, Object<56, 8>, Object<104, 8>, Object<328, 8>>(scaled(2'000'000));
 }
 
 void aligned_new() {
@@ -107,7 +107,7 @@ void trees() {
   constexpr size_t kDepth = 17;
   constexpr size_t kNodes = (size_t{1} << kDepth) - 1;
   churn_heap();
-  const size_t rounds = scaled(14);
+  const size_t rounds = scaled(10);
   const double start = now();
   for (size_t round = 0; round < rounds; ++round) {
     const std::unique_ptr<Node> tree = build_tree(kDepth);

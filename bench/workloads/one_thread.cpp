@@ -20,7 +20,7 @@ void random_sizes(size_t live_blocks, size_t operations, DrawSize draw_size) {
 }  // namespace
 
 void one_size() {
-  const size_t operations = scaled(16'000'000);
+  const size_t operations = scaled(8'000'000);
   const double start = now();
   for (size_t done = 0; done < operations; ++done) {
     std::free(allocate_touched(kRepeatedSize));
@@ -43,10 +43,10 @@ void bursts(size_t length, size_t operations) {
   report_time(now() - start, rounds * length);
 }
 
-void random_520() { random_sizes(4096, scaled(6'000'000), kUniform<8, 520>); }
-void random_1k() { random_sizes(16'384, scaled(3'000'000), kUniform<8, 1024>); }
-void random_32k() { random_sizes(4096, scaled(1'500'000), kLogUniform<4, 15>); }
-void random_4m() { random_sizes(128, scaled(15'000), kLogUniform<10, 22>); }
+void random_520() { random_sizes(4096, scaled(4'000'000), kUniform<8, 520>); }
+void random_1k() { random_sizes(16'384, scaled(2'000'000), kUniform<8, 1024>); }
+void random_32k() { random_sizes(4096, scaled(800'000), kLogUniform<4, 15>); }
+void random_4m() { random_sizes(128, scaled(3000), kLogUniform<10, 22>); }
 
 // An operation is one realloc, and filling what it added.
 void growing_realloc() {
@@ -56,7 +56,7 @@ void growing_realloc() {
     size_t final_size;
   };
   const std::span<Buffer> buffers = mapped_array<Buffer>(256);
-  const size_t rounds = scaled(4000);
+  const size_t rounds = scaled(1600);
   Random random(1);
   const double start = now();
   for (size_t round = 0; round < rounds; ++round) {
@@ -83,7 +83,7 @@ void steady_heap(size_t live_blocks) {
   const LiveSet blocks(live_blocks);
   Random random(1);
   blocks.fill(random, kUniform<16, 256>);
-  const size_t operations = scaled(1'000'000);
+  const size_t operations = scaled(700'000);
   const double start = now();
   blocks.replace(operations, random, kUniform<16, 256>);
   report_time(now() - start, operations);

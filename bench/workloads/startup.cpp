@@ -38,7 +38,7 @@ void run_trivial(const char* argument) {
 // An operation is one process, at the median of their times.
 void startup() {
   stop_preloading_probe();
-  const std::span<double> times = mapped_array<double>(scaled(100));
+  const std::span<double> times = mapped_array<double>(scaled(60));
   for (double& time : times) {
     const double start = now();
     run_trivial(nullptr);

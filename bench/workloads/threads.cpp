@@ -90,7 +90,7 @@ void independent_threads(size_t count) {
   const std::span<LiveSet> sets = live_sets(count, 128);
   const std::span<double> starts = mapped_array<double>(count);
   const std::span<double> ends = mapped_array<double>(count);
-  const size_t operations_each = scaled(12'800'000 / count);
+  const size_t operations_each = scaled(10'240'000 / count);
   pthread_barrier_t barrier;
   pthread_barrier_init(&barrier, nullptr, static_cast<unsigned>(count));
   run_threads(count, [&](size_t index) {
@@ -108,7 +108,7 @@ void independent_threads(size_t count) {
 
 void producers_and_consumers(size_t pairs) {
   const std::span<Channel> channels = mapped_array<Channel>(pairs * pairs);
-  const size_t quota = scaled(16'000 / channels.size());
+  const size_t quota = scaled(8000 / channels.size());
   const double start = now();
   run_threads(2 * pairs, [&](size_t index) {
     const size_t self = index / 2;

@@ -1,0 +1,188 @@
+"""The command line of scripts/bench.sh."""
+import argparse
+import datetime
+import fnmatch
+import json
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from . import catalog, machine, measuring, report
+from .catalog import NO_HUGE, OURS, Allocator, Workload
+from .results import Results
+
+SOURCE = Path(__file__).resolve().parents[2]
+# By group, in the default run and in the full one.
+ROUNDS = {"synthetic": (3, 5), "real": (3, 5), "latency": (1, 3), "memory": (3, 5), "epoch": (1, 1)}
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < 1e6:
+        raise ValueError
+    return float(text)
+
+
+def count(text: str) -> int:
+    return int(positive(str(int(text))))
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="scripts/bench.sh", allow_abbrev=False,
+        description="Measures poolalloc beside other allocators, for about five minutes.")
+    add = parser.add_argument
+    add("filters", nargs="*", metavar="FILTER",
+        help=f"a workload, a pattern such as 'burst-*', or a group: {', '.join(catalog.GROUPS)}")
+    add("--full", action="store_true",
+        help="more rounds, poolalloc without huge pages, and the cost of an epoch")
+    add("--list", action="store_true", help="list the workloads and allocators")
+    add("--peers", metavar="A,B", help="only these allocators beside poolalloc")
+    add("--library", action="append", default=[], metavar="'[NAME=]PATH [VARIABLE=VALUE...]'",
+        help="one more allocator, with its settings; may be repeated")
+    add("--rounds", type=count, metavar="N", help="runs of each workload under each allocator")
+    add("--scale", type=positive, default=1.0, metavar="X",
+        help="multiply the work of all but the real programs; no target is judged")
+    add("--drift-seconds", type=positive, default=600.0, metavar="S",
+        help="the length of 'drift', which runs only when named (default 600)")
+    add("--output", type=Path, metavar="DIRECTORY", help="for the report (default BUILD/results)")
+    add("--from", dest="saved", type=Path, action="append", metavar="JSON",
+        help="report on saved results without measuring; repeat it to merge runs")
+    add("--update-docs", action="store_true", help="put the report into docs/benchmarks.md")
+    add("--build", type=Path, default=SOURCE / "build/benchmarks", help=argparse.SUPPRESS)
+    return parser.parse_intermixed_args()
+
+
+def given_allocator(text: str) -> Allocator:
+    first, *settings = shlex.split(text) or [""]
+    name, equals, path = first.partition("=")
+    if not equals or "/" in name:
+        name, path = Path(first).name, first
+    if not os.path.isfile(path):
+        raise ValueError(f"--library: there is no file '{path}'")
+    if not all("=" in setting for setting in settings):
+        raise ValueError(f"--library: expected VARIABLE=VALUE after the path in '{text}'")
+    return Allocator(name, os.path.abspath(path), tuple(settings))
+
+
+def choose_allocators(known: list[Allocator], options: argparse.Namespace) -> list[Allocator]:
+    by_name = {allocator.name: allocator for allocator in known}
+    if options.peers is None:
+        chosen = {name: entry for name, entry in by_name.items() if options.full or name != NO_HUGE}
+    else:
+        chosen = {OURS: by_name[OURS]}
+        for name in filter(None, str(options.peers).split(",")):
+            if name not in by_name:
+                raise ValueError(f"unknown peer '{name}'; installed are {', '.join(by_name)}")
+            if name != OURS:  # a peer that is asked for runs every group
+                chosen[name] = Allocator(name, by_name[name].library, by_name[name].settings)
+    chosen.update((entry.name, entry) for entry in map(given_allocator, options.library))
+    return list(chosen.values())
+
+
+def choose_workloads(known: list[Workload], options: argparse.Namespace) -> list[Workload]:
+    def matches(workload: Workload, pattern: str) -> bool:
+        if workload.name == "drift":
+            return pattern == "drift"
+        return pattern == workload.group or fnmatch.fnmatchcase(workload.name, pattern)
+
+    for pattern in options.filters:
+        if not any(matches(workload, pattern) for workload in known):
+            raise ValueError(f"no workload matches '{pattern}'; try --list")
+    patterns = options.filters or [group for group in catalog.GROUPS
+                                   if options.full or group != "epoch"]
+    return [entry for entry in known if any(matches(entry, pattern) for pattern in patterns)]
+
+
+def typed_command() -> str:
+    """Without the options that name folders, which say nothing about the measurement."""
+    words, skip = ["scripts/bench.sh"], False
+    for word in sys.argv[1:]:
+        if not skip and word.split("=")[0] not in ("--build", "--output"):
+            words.append(word)
+        skip = word in ("--build", "--output")
+    return shlex.join(words)
+
+
+def run(options: argparse.Namespace, known: list[Workload]) -> Results:
+    allocators = choose_allocators(catalog.allocators(options.build), options)
+    workloads = choose_workloads(known, options)
+    data: dict[str, Any] = {
+        "hardware": machine.hardware(),
+        "scale": options.scale,
+        "catalog": {workload.name: workload.group for workload in known},
+        "allocators": {entry.name: {"version": machine.allocator_version(entry, options.build),
+                                    "settings": entry.settings} for entry in allocators},
+        "runs": [{"command": typed_command(), "date": str(datetime.date.today()), "seconds": 0}],
+        "workloads": {},
+    }
+    results, start = Results(data), time.monotonic()
+    for number, workload in enumerate(workloads, 1):
+        minutes, seconds = divmod(int(time.monotonic() - start), 60)
+        print(f"[{number}/{len(workloads)}, {minutes}:{seconds:02}] {workload.name}",
+              file=sys.stderr, flush=True)
+        rounds = options.rounds or ROUNDS[workload.group][options.full]
+        entry = data["workloads"][workload.name] = {
+            "group": workload.group, "description": workload.description,
+            "allocators": measuring.measure(options.build, workload, allocators, rounds)}
+        if workload.group == "real":
+            entry["version"] = machine.program_version(workload)
+        data["runs"][0]["seconds"] = round(time.monotonic() - start)
+        report.write_json(results, options.output)  # an interrupted run keeps what it has
+    return results
+
+
+def load(paths: list[Path]) -> Results:
+    """A workload in a later file replaces the same one in an earlier file."""
+    parts = [json.loads(path.read_text()) for path in paths]
+    for path, part in zip(paths, parts):
+        if not isinstance(part, dict) or "workloads" not in part:
+            raise ValueError(f"{path} is not a results.json of this suite")
+        if any(part[key] != parts[0][key] for key in ("hardware", "scale")):
+            raise ValueError(f"{path} was measured on other hardware or at another scale")
+    for part in parts[1:]:
+        parts[0]["runs"] += part["runs"]
+        parts[0]["workloads"].update(part["workloads"])
+        parts[0]["allocators"].update(part["allocators"])
+    return Results(parts[0])
+
+
+def main() -> int:
+    options = parse_arguments()
+    options.build = options.build.resolve()
+    options.output = options.output or options.build / "results"
+    options.output.mkdir(parents=True, exist_ok=True)
+    if options.saved:
+        results = load(options.saved)
+    else:
+        # In memory where possible: RocksDB syncs its files, and a disk would decide its time.
+        with tempfile.TemporaryDirectory(
+                dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as scratch:
+            known = catalog.workloads(options.build, Path(scratch), options.scale,
+                                      options.drift_seconds)
+            if options.list:
+                for workload in known:
+                    print(f"{workload.name:15} {workload.group:10} {workload.description}")
+                print("\nAllocators:", *(entry.name for entry in catalog.allocators(options.build)))
+                return 0
+            results = run(options, known)
+    report.write_files(results, options.output)
+    print(report.summary(results))
+    print(f"\nThe report, its JSON and its charts are in {options.output}", file=sys.stderr)
+    if options.update_docs:
+        report.update_page(results, SOURCE / "docs/benchmarks.md")
+    return 1 if results.problems() else 0
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except (ValueError, OSError, subprocess.CalledProcessError) as error:
+        print(f"scripts/bench.sh: {error}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)

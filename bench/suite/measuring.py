@@ -1,0 +1,55 @@
+"""Runs a workload through `measure`, which shares its code with `poolalloc compare`."""
+import concurrent.futures
+import json
+import os
+import subprocess
+from pathlib import Path
+from typing import Any
+
+from .catalog import OURS, TIMED_MEMORY_CASES, Allocator, Workload
+
+# By allocator: "error", and for each metric its median, range, samples and ratio.
+Outcomes = dict[str, dict[str, Any]]
+
+TUNING_PREFIXES = ("POOLALLOC_", "MALLOC_", "MIMALLOC_", "TCMALLOC_", "GLIBC_TUNABLES",
+                   "LD_PRELOAD")
+TIMEOUT_SECONDS = 120
+GIB = 1 << 30
+
+
+def interleaved(build: Path, workload: Workload, allocators: list[Allocator],
+                rounds: int) -> Outcomes:
+    if not allocators:
+        return {}
+    timeout = 0 if workload.name == "drift" else TIMEOUT_SECONDS
+    warm_up = workload.group == "real"
+    words = [str(build / "bench/measure"), str(rounds), str(int(warm_up)), str(timeout)]
+    for allocator in allocators:
+        words.append(f"{allocator.name}={allocator.library}")
+        for setting in allocator.settings + workload.settings:
+            words += ["--set", setting]
+    untuned = {name: value for name, value in os.environ.items()
+               if not name.startswith(TUNING_PREFIXES)}
+    output = subprocess.run([*words, "--", *workload.command], env=untuned, check=True,
+                            stdin=subprocess.DEVNULL, stdout=subprocess.PIPE).stdout
+    return {outcome.pop("name"): outcome for outcome in json.loads(output)["allocators"]}
+
+
+def side_by_side(build: Path, workload: Workload, allocators: list[Allocator]) -> Outcomes:
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with concurrent.futures.ThreadPoolExecutor(max(1, memory // (2 * GIB))) as pool:
+        parts = pool.map(lambda allocator: interleaved(build, workload, [allocator], 1), allocators)
+        return {name: outcome for part in parts for name, outcome in part.items()}
+
+
+def measure(build: Path, workload: Workload, allocators: list[Allocator], rounds: int) -> Outcomes:
+    allocators = [allocator for allocator in allocators if workload.group in allocator.groups]
+    if workload.name in TIMED_MEMORY_CASES:
+        # The target is set against glibc. Some of the others take many seconds, and run once.
+        repeated = [allocator for allocator in allocators if allocator.name in (OURS, "glibc")]
+        once = [allocator for allocator in allocators if allocator not in repeated]
+        return {**interleaved(build, workload, repeated, rounds),
+                **interleaved(build, workload, once, 1)}
+    if workload.group == "memory":
+        return side_by_side(build, workload, allocators)
+    return interleaved(build, workload, allocators, rounds)

@@ -1,0 +1,68 @@
+"""A run's results as they are stored in JSON, and the questions that the report asks of them."""
+import math
+from typing import Any, Iterable
+
+from .catalog import OURS, VARIANTS
+
+
+class NotMeasured(Exception):
+    """The figure needs a workload or an allocator that did not run, or that failed."""
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    logarithms = [math.log(value) for value in values]
+    if not logarithms:
+        raise NotMeasured
+    return math.exp(sum(logarithms) / len(logarithms))
+
+
+class Results:
+    def __init__(self, data: dict[str, Any]) -> None:
+        self.data = data
+
+    def names(self, *groups: str) -> list[str]:
+        return [name for name, entry in self.data["workloads"].items() if entry["group"] in groups]
+
+    def all_names(self, *groups: str) -> list[str]:
+        """Like names, for a figure that is void if a filter left some of them out."""
+        return [name for name, group in self.data["catalog"].items() if group in groups]
+
+    def outcomes(self, workload: str) -> dict[str, Any]:
+        outcomes: dict[str, Any] = self.data["workloads"].get(workload, {}).get("allocators", {})
+        return outcomes
+
+    def allocators(self, workloads: list[str]) -> list[str]:
+        return [name for name in self.data["allocators"]
+                if any(name in self.outcomes(workload) for workload in workloads)]
+
+    def peers(self, workloads: list[str]) -> list[str]:
+        return [name for name in self.allocators(workloads) if name not in (OURS, *VARIANTS)]
+
+    def metric(self, workload: str, allocator: str, metric: str) -> dict[str, Any]:
+        try:
+            summary: dict[str, Any] = self.outcomes(workload)[allocator][metric]
+        except KeyError:
+            raise NotMeasured from None
+        return summary
+
+    def median(self, workload: str, allocator: str, metric: str = "seconds") -> float:
+        return float(self.metric(workload, allocator, metric)["median"])
+
+    def ratio(self, workloads: list[str], allocator: str, other: str,
+              metric: str = "seconds") -> float:
+        """The geometric mean of `allocator`'s medians over `other`'s."""
+        return geometric_mean(
+            self.median(name, allocator, metric) / self.median(name, other, metric)
+            for name in workloads)
+
+    def best_peer(self, workloads: list[str]) -> str:
+        """The one with the lowest geometric mean of time."""
+        peers = self.peers(workloads)
+        if not peers:
+            raise NotMeasured
+        return max(peers, key=lambda peer: self.ratio(workloads, OURS, peer))
+
+    def problems(self) -> list[str]:
+        return [f"{workload} under {allocator}: {outcome['error']}"
+                for workload in self.data["workloads"]
+                for allocator, outcome in self.outcomes(workload).items() if outcome["error"]]

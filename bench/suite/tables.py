@@ -1,0 +1,158 @@
+"""The report in Markdown, with columns padded so that it reads well in a terminal too."""
+from functools import partial
+from typing import Callable
+
+from .catalog import NO_HUGE, OURS, TIMED_GROUPS
+from .results import NotMeasured, Results
+from .targets import Verdict
+
+FEWEST_TELLING_ROUNDS = 4  # as in src/cli/samples.hpp
+
+# By memory case: the metric to show, its unit, and the factor to that unit.
+MEMORY_COLUMNS = {
+    "size-phases": ("peak_to_live", "peak / live", 1),
+    "handover-small": ("peak_to_live", "peak / live", 1),
+    "handover-block": ("peak_to_live", "peak / live", 1),
+    "grow-buffers": ("seconds", "ms", 1000),
+    "sparse-calloc": ("seconds", "ms", 1000),
+    "steady": ("faults", "page faults", 1),
+    "drift": ("late_to_early", "late / early", 1),
+}
+
+
+def table(rows: list[list[str]]) -> str:
+    """The first row is the header. A table without other rows is left out."""
+    widths = [max(len(cell) for cell in column) for column in zip(*rows)]
+    lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
+    lines.insert(1, "|" + "|".join("-" * (width + 2) for width in widths) + "|")
+    return "\n".join(lines) if len(rows) > 1 else ""
+
+
+def row(label: str, allocators: list[str], cell: Callable[[str], str]) -> list[str]:
+    cells = [label]
+    for allocator in allocators:
+        try:
+            cells.append(cell(allocator))
+        except NotMeasured:
+            cells.append("-")
+    return cells
+
+
+def number(value: float) -> str:
+    return f"{value:.0f}" if value >= 100 or value == 0 else f"{value:#.3g}"
+
+
+def value_cell(results: Results, workload: str, metric: str, factor: float, allocator: str) -> str:
+    summary = results.metric(workload, allocator, metric)
+    text = number(summary["median"] * factor)
+    if len(summary["samples"]) > 1 and summary["median"] > 0:
+        text += f" ±{50 * (summary['max'] - summary['min']) / summary['median']:.0f}%"
+    return text
+
+
+def ratio_cell(results: Results, workload: str, metric: str, factor: float, allocator: str) -> str:
+    if allocator == OURS:
+        return value_cell(results, workload, metric, factor, allocator)
+    text = f"{results.ratio([workload], OURS, allocator, metric):.2f}"
+    summary = results.metric(workload, allocator, metric)
+    rounds, inverse = len(summary["samples"]), summary["ratio"]
+    if rounds > 1:
+        text += f" ±{(1 / inverse['min'] - 1 / inverse['max']) / 2:.2f}"
+    return text + (" ~" if rounds >= FEWEST_TELLING_ROUNDS and inverse["noise"] else "")
+
+
+def ratio_table(results: Results, workloads: list[str], metric: str) -> str:
+    unit, factor = ("ms", 1000) if metric == "seconds" else ("MiB", 1)
+    allocators = results.allocators(workloads)
+    rows = [["workload"] + [f"{name}, {unit}" if name == OURS else name for name in allocators]]
+    rows += [row(name, allocators, partial(ratio_cell, results, name, metric, factor))
+             for name in workloads]
+    if len(workloads) > 1:
+        rows.append(row("**geometric mean**", allocators, lambda name: "" if name == OURS else
+                        f"**{results.ratio(workloads, OURS, name, metric):.2f}**"))
+    return table(rows)
+
+
+def metric_table(results: Results, workload: str) -> str:
+    """Every metric that the workload printed itself."""
+    allocators = results.allocators([workload])
+    metrics = [name for name in results.outcomes(workload).get(OURS, {})
+               if name not in ("library", "error", "seconds", "peak_mib")]
+    metrics.sort(key=lambda name: name.rsplit("_", 1)[0])
+    return table([["metric", *allocators]] + [
+        row(metric, allocators, partial(value_cell, results, workload, metric, 1))
+        for metric in metrics])
+
+
+def memory_table(results: Results) -> str:
+    allocators = results.allocators(results.names("memory"))
+    rows = [["case", *allocators]]
+    for name in results.names("memory"):
+        metric, unit, factor = MEMORY_COLUMNS.get(name, ("resident_mib", "MiB", 1))
+        rows.append(row(f"{name}, {unit}", allocators,
+                        partial(value_cell, results, name, metric, factor)))
+        if name == "drift":
+            rows.append(row("drift, MiB late", allocators,
+                            partial(value_cell, results, name, "resident_mib", 1)))
+    return table(rows)
+
+
+def huge_page_table(results: Results) -> str:
+    rows = [["time, geometric mean", "against", OURS, NO_HUGE]]
+    for group in TIMED_GROUPS:
+        names = results.names(group)
+        try:
+            for peer in dict.fromkeys([results.best_peer(names), "jemalloc", "glibc"]):
+                rows.append([group, peer] + [f"{results.ratio(names, allocator, peer):.2f}"
+                                             for allocator in (OURS, NO_HUGE)])
+        except NotMeasured:
+            continue
+    return table(rows)
+
+
+def setting(results: Results) -> str:
+    data = results.data
+    rows = [["allocator", "version", "settings"]]
+    rows += [[name, entry["version"], " ".join(f"`{text}`" for text in entry["settings"])]
+             for name, entry in data["allocators"].items()]
+    runs = "; ".join(f"`{run['command']}` on {run['date']}, in {run['seconds'] / 60:.1f} minutes"
+                     for run in data["runs"])
+    return f"Measured by {runs}.\n\nHardware: {data['hardware']}.\n\n{table(rows)}"
+
+
+def workload_table(results: Results) -> str:
+    rows = [["workload", "rounds", "what it does"]]
+    for name, entry in results.data["workloads"].items():
+        samples = results.outcomes(name).get(OURS, {}).get("seconds", {}).get("samples", [])
+        version = f" (version {entry['version']})" if "version" in entry else ""
+        rows.append([name, str(len(samples)), entry["description"] + version])
+    return table(rows)
+
+
+def figure_sections(results: Results, verdicts: list[Verdict]) -> dict[str, str]:
+    """By title. Only what was measured."""
+    sections = {
+        "Synthetic workloads: time": ratio_table(results, results.names("synthetic"), "seconds"),
+        "Real programs: time": ratio_table(results, results.names("real"), "seconds"),
+        "Peak resident memory": ratio_table(results, results.names(*TIMED_GROUPS), "peak_mib"),
+        "Latency": metric_table(results, "latency"),
+        "Memory cases": memory_table(results),
+        "Cost of an epoch": metric_table(results, "epoch-cost"),
+        "The share of huge pages": huge_page_table(results),
+        "Targets": table([["target", "verdict", "figure"]] + [
+            [verdict.target, verdict.verdict.replace("missed", "**missed**"), verdict.figure]
+            for verdict in verdicts]),
+        "Failed runs": "\n".join(f"    {line}" for problem in results.problems()
+                                 for line in problem.splitlines()),
+    }
+    return {title: body for title, body in sections.items() if body}
+
+
+LEGEND = ("In the tables of time and peak memory, each other allocator's column is poolalloc's "
+          "median divided by that allocator's: below 1, poolalloc is ahead. ± is half the range "
+          f"over the rounds. With {FEWEST_TELLING_ROUNDS} rounds or more, ~ marks a difference "
+          "that is only noise.")
+
+
+def markdown(sections: dict[str, str]) -> str:
+    return "\n\n".join([LEGEND] + [f"### {title}\n\n{body}" for title, body in sections.items()])

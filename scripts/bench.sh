@@ -1,0 +1,22 @@
+#!/usr/bin/env bash
+# Installs the other allocators and the real programs, builds, and runs the benchmark suite.
+# See --help and docs/benchmarks.md. BUILD_DIR names another build folder.
+set -euo pipefail
+# shellcheck source=scripts/lib/build.sh
+source "$(dirname "$(readlink -f "$0")")/lib/build.sh"
+build_dir=${BUILD_DIR:-$source_dir/build/benchmarks}
+
+measures=true
+for argument; do
+  case $argument in -h | --help | --from | --from=*) measures=false ;; esac
+done
+
+require_packages python3
+if $measures; then
+  require_packages "${build_packages[@]}" libjemalloc-dev libmimalloc-dev libgoogle-perftools-dev \
+    sqlite3 redis-tools rocksdb-tools
+  echo "Building in $build_dir" >&2
+  configure_build "$build_dir" -DCMAKE_BUILD_TYPE=Release -DPOOLALLOC_BUILD_BENCHMARKS=ON
+  build_targets "$build_dir" bench_suite
+fi
+PYTHONPATH=$source_dir/bench exec python3 -B -m suite --build "$build_dir" "$@"

@@ -1,0 +1,108 @@
+"""The benchmark suite runs, at a tiny scale, and its verdicts follow from its figures."""
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import unittest
+from pathlib import Path
+from xml.etree import ElementTree
+
+BENCH = Path(__file__).resolve().parents[2] / "bench"
+sys.path.insert(0, str(BENCH))
+from suite import report, targets  # noqa: E402
+from suite.results import Results  # noqa: E402
+
+
+def suite(output, *words):
+    return subprocess.run(
+        [sys.executable, "-B", "-m", "suite", "--build", os.environ["BUILD_DIR"],
+         "--output", output, *words], cwd=BENCH, capture_output=True, text=True)
+
+
+class Smoke(unittest.TestCase):
+    @classmethod
+    def setUpClass(cls):
+        scratch = tempfile.TemporaryDirectory()
+        cls.addClassCleanup(scratch.cleanup)
+        cls.output = Path(scratch.name)
+        cls.finished = suite(cls.output, "--scale=0.01", "--rounds=1", "--peers=glibc,jemalloc",
+                             "synthetic", "latency", "memory", "redis")
+        assert cls.finished.returncode == 0, cls.finished.stdout + cls.finished.stderr
+        cls.data = json.loads((cls.output / "results.json").read_text())
+
+    def test_every_workload_has_a_figure(self):
+        expected = {name for name, group in self.data["catalog"].items()
+                    if group not in ("real", "epoch")}
+        self.assertEqual(set(self.data["workloads"]), expected - {"drift"} | {"redis"})
+        self.assertNotRegex(self.finished.stdout, r"\| - ")
+
+    def test_a_scaled_run_judges_nothing(self):
+        self.assertEqual({entry["verdict"] for entry in self.data["targets"]}, {"not measured"})
+
+    def test_every_target_finds_its_metrics(self):
+        unjudged = [verdict.target for verdict in targets.judge(Results({**self.data, "scale": 1}))
+                    if verdict.verdict == "not measured"]
+        self.assertEqual([target.split()[0] for target in unjudged],
+                         ["Real", "Peak", "Without", "Ten"])
+
+    def test_the_page_gets_tables_and_charts(self):
+        page = self.output / "page.md"
+        page.write_text(f"before\n{report.BEGIN}\nstale\n{report.END}\nafter\n")
+        report.update_page(Results(self.data), page)
+        self.assertRegex(page.read_text(), r"(?s)\Abefore\n.*\| burst-50 .*\nafter\n\Z")
+        self.assertNotIn("stale", page.read_text())
+        for name, _, _ in report.CHARTS:
+            self.assertIn("jemalloc", "".join(
+                ElementTree.parse(self.output / "images" / name).getroot().itertext()))
+
+    def test_saved_results_give_the_same_report(self):
+        again = suite(self.output / "again", "--from", self.output / "results.json")
+        self.assertEqual(again.stdout, self.finished.stdout)
+
+    def test_a_library_that_does_not_load_fails_the_run(self):
+        finished = suite(self.output / "bad", "--scale=0.01", "--peers=", "--library",
+                         f"text={__file__}", "one-size")
+        self.assertEqual(finished.returncode, 1)
+        self.assertIn("one-size under text: not loaded", finished.stdout)
+
+    def test_each_mistake_is_named(self):
+        for words in (["no-such"], ["--peers", "no-such"], ["--library", "no-such"]):
+            finished = suite(self.output / "bad", *words)
+            self.assertEqual(finished.returncode, 2)
+            self.assertIn("'no-such'", finished.stderr)
+
+
+def judged(start, seconds, catalog=("x", "y")):
+    """The verdict on the target that begins with `start`, given times by allocator."""
+    workloads = {
+        name: {"group": "synthetic", "allocators": {
+            allocator: {"seconds": {"median": times[index]}} if times[index] else {"error": "no"}
+            for allocator, times in seconds.items()}}
+        for index, name in enumerate(("x", "y"))}
+    results = Results({"scale": 1, "allocators": seconds, "workloads": workloads,
+                       "catalog": dict.fromkeys(catalog, "synthetic")})
+    (verdict,) = (entry for entry in targets.judge(results) if entry.target.startswith(start))
+    return verdict.verdict, verdict.figure
+
+
+class Verdicts(unittest.TestCase):
+    def test_the_best_peer_has_the_lowest_geometric_mean_and_is_no_variant_of_ours(self):
+        seconds = {"poolalloc": (2, 2), "jemalloc": (3, 3), "mimalloc": (1, 6.25),
+                   "poolalloc-no-rseq": (1, 1)}
+        self.assertEqual(judged("Synthetic", seconds), ("met", "0.800 of mimalloc's"))
+        seconds["glibc"] = (2, 2.42)
+        self.assertEqual(judged("Synthetic", seconds), ("missed", "0.909 of glibc's"))
+
+    def test_one_loss_is_a_miss_and_is_named(self):
+        seconds = {"poolalloc": (1, 1.06), "jemalloc": (9, 1)}
+        self.assertEqual(judged("No synthetic", seconds), ("missed", "1.060 on y"))
+
+    def test_no_mean_is_judged_with_a_workload_left_out_or_failed(self):
+        seconds = {"poolalloc": (1, 1), "jemalloc": (9, 9)}
+        self.assertEqual(judged("Synthetic", seconds, catalog="xyz")[0], "not measured")
+        self.assertEqual(judged("Synthetic", {**seconds, "glibc": (1, None)})[0], "not measured")
+
+
+if __name__ == "__main__":
+    unittest.main()
