@@ -7,10 +7,6 @@
 
 namespace poolalloc::cache {
 
-// Call once, before anything else in this layer. With `intercept_allocations` or
-// `intercept_frees`, those fast paths always miss, so that the caller's slow path sees every call.
-void start(bool intercept_allocations, bool intercept_frees);
-
 // These return null once memory has run out, and leave errno alone.
 
 // `alignment` is a power of two, at least heap::kMinAlignment.
@@ -25,5 +21,12 @@ inline void* allocate_own_pages(size_t size, size_t alignment, void* note) {
 
 // Aborts if `block` is not ours.
 void deallocate(void* block);
+
+// As heap::resize_large. Growth ages the caches, as it does for a new block.
+void* resize_large(void* block, size_t size);
+
+// The private list was empty, or full.
+void* refill(heap::SizeClass size_class);
+void spill(heap::Tag tag, void* block);
 
 }  // namespace poolalloc::cache

@@ -51,7 +51,7 @@ struct Census {
 void take_census(Census& census);
 
 // Checks every structure against the others. Returns null, or what is wrong. No other thread may
-// use the allocator meanwhile.
+// use the allocator meanwhile, and no epoch may run.
 const char* verify();
 
 }  // namespace poolalloc::cache

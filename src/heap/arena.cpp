@@ -29,6 +29,15 @@ size_t Arena::idle_span_bytes() const {
   return bytes;
 }
 
+size_t Arena::live_span_bytes() const {
+  size_t bytes = 0;
+  for (SizeClass c = kFirstClass; c < kClassEnd; ++c) {
+    const size_t blocks = spans[c].span_count() * kClasses[c].span_blocks;
+    bytes += excess(blocks, spans[c].free_blocks()) * kClasses[c].bytes;
+  }
+  return bytes;
+}
+
 bool add_arena(os::NodeId node) {
   auto* added = static_cast<Arena*>(os::allocate_metadata(sizeof(Arena), node));
   if (added == nullptr) return false;

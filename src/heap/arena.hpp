@@ -11,6 +11,8 @@ namespace poolalloc::heap {
 struct Arena {
   // Free blocks in spans that are still resident.
   size_t idle_span_bytes() const;
+  // Blocks that have left their spans, for the program or a cache.
+  size_t live_span_bytes() const;
 
   PageHeap pages;
   SpanSet spans[kClassEnd];

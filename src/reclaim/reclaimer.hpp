@@ -4,6 +4,9 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "reclaim/limit.hpp"
+#include "reclaim/thread.hpp"
+
 namespace poolalloc::reclaim {
 
 // Runs one epoch now. Returns true if a later one will have something to do.
@@ -15,10 +18,7 @@ uint64_t epochs();
 // Empties every cache and returns every free page. Returns the bytes given back.
 size_t release_all();
 
-// The soft limit in force, or 0.
-size_t memory_limit();
-void set_memory_limit(size_t bytes);
-
-bool thread_running();
+// Free memory in pages and spans that is still resident.
+size_t idle_bytes();
 
 }  // namespace poolalloc::reclaim

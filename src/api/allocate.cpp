@@ -1,0 +1,198 @@
+#include "api/allocate.hpp"
+
+#include <cerrno>
+#include <cstring>
+
+#include "api/startup.hpp"
+#include "base/options.hpp"
+#include "cache/blocks.hpp"
+#include "cache/thread_cache.hpp"
+#include "heap/block.hpp"
+#include "inspect/check.hpp"
+#include "inspect/profile.hpp"
+#include "reclaim/poll.hpp"
+
+namespace poolalloc::api {
+namespace {
+
+using heap::Filling;
+using heap::kMinAlignment;
+using reclaim::After;
+
+// From here on, calloc takes pages of its own, which may be zero already.
+constexpr size_t kZeroedPagesBytes = 128 * kKiB;
+
+// From here on, a block that realloc grows in small steps is given room for many more.
+constexpr size_t kGrowAheadBytes = 256;
+
+void* allocate_plain(const heap::LargeRequest& request) {
+  if (request.bytes > (request.zeroed ? kZeroedPagesBytes : heap::kMaxSmallBytes)) {
+    return cache::allocate_large(request);
+  }
+  void* block = cache::allocate(request.bytes, request.alignment);
+  return block != nullptr && request.zeroed ? std::memset(block, 0, request.bytes) : block;
+}
+
+// Leaves errno alone.
+void* try_allocate_general(const heap::LargeRequest& request) {
+  ensure_started();
+  void* block = nullptr;
+  if (options.check) [[unlikely]] {
+    block = inspect::checked_allocate(request.bytes, request.alignment, request.zeroed);
+  } else if (options.profile != nullptr && inspect::should_sample(request.bytes)) [[unlikely]] {
+    block = inspect::allocate_sampled(request.bytes, request.alignment, request.zeroed);
+  } else {
+    block = allocate_plain(request);
+  }
+  if (block != nullptr) reclaim::poll(After::kAllocation, request.bytes);
+  return block;
+}
+
+void* or_no_memory(void* block) {
+  if (block == nullptr) [[unlikely]]
+    errno = ENOMEM;
+  return block;
+}
+
+[[gnu::noinline]] void* allocate_general(size_t size, size_t alignment, bool zeroed) {
+  return or_no_memory(try_allocate_general(
+      {size, alignment, zeroed ? Filling::kScattered : Filling::kFromAnEnd, zeroed}));
+}
+
+[[gnu::noinline]] void* refill(heap::SizeClass size_class) {
+  void* block = cache::refill(size_class);
+  reclaim::poll(After::kAllocation);
+  return or_no_memory(block);
+}
+
+[[gnu::noinline]] void spill(heap::Tag tag, void* block) {
+  cache::spill(tag, block);
+  reclaim::poll(After::kFree);
+}
+
+// A block with pages of its own, in use; anything else aborts.
+heap::Block find_large(const void* pointer) {
+  const heap::Block block = heap::find_block(pointer);
+  if (block.size == 0 || block.start != address_of(pointer)) heap::report_bad_pointer(pointer);
+  return block;
+}
+
+[[gnu::noinline]] void deallocate_general(void* pointer, size_t claimed_size) {
+  size_t bytes = 0;
+  if (options.check) {
+    inspect::checked_deallocate(pointer, claimed_size);
+  } else {
+    const heap::Block block = find_large(pointer);
+    if (block.note != nullptr) inspect::forget_sample(block.note);
+    heap::free_large(pointer);
+    bytes = block.size;
+  }
+  reclaim::poll(After::kFree, bytes);
+}
+
+// The rest of the fast path, for threads without rseq and blocks outside the window.
+[[gnu::always_inline]] inline void deallocate_missed(void* block, size_t claimed_size) {
+  if (block == nullptr) return;
+  const heap::Tag tag = heap::tag_at(address_of(block));
+  if (tag == 0 || options.check) return deallocate_general(block, claimed_size);
+  if (!cache::push_any(tag, block)) spill(tag, block);
+}
+
+// `room` is at least `size`, and is given up if memory is short.
+void* move(void* block, size_t old_size, size_t size, size_t room) {
+  void* moved = try_allocate(room);
+  const Filling filling = size > old_size ? Filling::kDense : Filling::kFromAnEnd;
+  if (moved == nullptr) moved = try_allocate_general({room, kMinAlignment, filling});
+  if (moved == nullptr && room != size)
+    moved = try_allocate_general({size, kMinAlignment, filling});
+  if (moved == nullptr) return size <= old_size ? block : or_no_memory(nullptr);
+  std::memcpy(moved, block, std::min(old_size, size));
+  deallocate(block);
+  return moved;
+}
+
+// Without room ahead, a buffer that grows in small steps would be copied nine times over.
+size_t room_for(size_t old_size, size_t size) {
+  const bool creeping = size > old_size && size - old_size <= old_size / 8;
+  return creeping && size >= kGrowAheadBytes ? old_size + old_size / 2 : size;
+}
+
+void* reallocate_large(void* pointer, size_t size) {
+  const heap::Block block = find_large(pointer);
+  // A profile must not gain or lose a block by its being resized.
+  const bool may_stay = options.profile == nullptr
+                            ? size > heap::kMaxSmallBytes / 2
+                            : block.note != nullptr && size >= inspect::Sampler::kWindow;
+  if (may_stay && size <= heap::kMaxRequestBytes) {
+    if (void* resized = cache::resize_large(pointer, size)) {
+      if (block.note != nullptr) inspect::resize_sample(block.note, size);
+      if (size > block.size) {
+        reclaim::poll(After::kAllocation, size - block.size);
+      } else if (size < block.size - block.size / 2) {
+        reclaim::poll(After::kFree, block.size - size);
+      }
+      return resized;
+    }
+  }
+  return move(pointer, block.size, size, room_for(block.size, size));
+}
+
+}  // namespace
+
+void* allocate_slow(size_t size) noexcept {
+  // The profiler shuts the fast path, to count every allocation here.
+  if (size < cache::fast_path.size_end ||
+      (size <= heap::kMaxTableBytes && !options.check && inspect::thread_sampler.skip(size))) {
+    const heap::SizeClass size_class = heap::look_up_class(size);
+    void* block = nullptr;
+    return cache::pop_any(size_class, block) ? block : refill(size_class);
+  }
+  return allocate_general(size, kMinAlignment, false);
+}
+
+void deallocate_slow(void* block) noexcept { deallocate_missed(block, inspect::kUnknownSize); }
+
+void deallocate_sized_slow(void* block, size_t size) noexcept { deallocate_missed(block, size); }
+
+void* allocate_zeroed(size_t size) noexcept {
+  if (size >= cache::fast_path.size_end) return allocate_general(size, kMinAlignment, true);
+  void* block = allocate(size);
+  return block != nullptr ? std::memset(block, 0, size) : nullptr;
+}
+
+void* allocate_aligned(size_t size, size_t alignment) noexcept {
+  // The class of a multiple of the alignment has that alignment; see cache::allocate.
+  if ((size | alignment) < cache::fast_path.size_end) [[likely]] {
+    return allocate(align_up(std::max<size_t>(size, 1), alignment));
+  }
+  return allocate_general(size, std::max(alignment, kMinAlignment), false);
+}
+
+void* reallocate(void* block, size_t size) noexcept {
+  if (block == nullptr) return allocate(size);
+  if (size == 0) {
+    deallocate(block);
+    return nullptr;
+  }
+  if (options.check) [[unlikely]] {
+    void* moved = inspect::checked_reallocate(block, size);
+    reclaim::poll(After::kAllocation);
+    return or_no_memory(moved);
+  }
+  const heap::Tag tag = heap::tag_at(address_of(block));
+  if (tag == 0) [[unlikely]]
+    return reallocate_large(block, size);
+  const size_t old_size = heap::kClasses[heap::class_of(tag)].bytes;
+  if (size <= old_size && size + kMinAlignment > old_size / 2) return block;
+  return move(block, old_size, size, room_for(old_size, size));
+}
+
+size_t usable_size(const void* block) noexcept {
+  if (block == nullptr) return 0;
+  if (options.check) [[unlikely]]
+    return inspect::checked_usable_size(block);
+  const heap::Tag tag = heap::tag_at(address_of(block));
+  return tag != 0 ? heap::kClasses[heap::class_of(tag)].bytes : heap::find_block(block).size;
+}
+
+}  // namespace poolalloc::api

@@ -1,0 +1,61 @@
+// Holds every Lock across fork, so that the child inherits a consistent heap.
+#include "api/fork.hpp"
+
+#include <pthread.h>
+
+#include "cache/lifecycle.hpp"
+#include "inspect/profile.hpp"
+#include "inspect/quarantine.hpp"
+#include "os/process.hpp"
+#include "reclaim/poll.hpp"
+
+// glibc's lock on the list of streams, which is recursive.
+extern "C" {
+[[gnu::weak, gnu::visibility("default")]] void _IO_list_lock();
+[[gnu::weak, gnu::visibility("default")]] void _IO_list_unlock();
+[[gnu::weak, gnu::visibility("default")]] void _IO_list_resetlock();
+}
+
+namespace poolalloc::api {
+namespace {
+
+// A lone thread takes no lock, which also lets it fork from a signal handler.
+constinit thread_local bool locked = false;
+
+void for_each_lock(LockVisitor visit) {
+  inspect::for_each_check_lock(visit);
+  inspect::for_each_profile_lock(visit);
+  cache::for_each_lock(visit);
+}
+
+void unlock(Lock& lock) { lock.unlock(); }
+
+void prepare() {
+  locked = !os::single_threaded();
+  if (!locked) return;
+  // fork takes this after the handlers. Its holder may be in fflush, waiting for a stream whose
+  // holder is in malloc; so it has to come before ours.
+  if (_IO_list_lock != nullptr) _IO_list_lock();
+  for_each_lock([](Lock& lock) { lock.lock(); });
+}
+
+void resume_parent() {
+  if (!locked) return;
+  for_each_lock(unlock);
+  if (_IO_list_unlock != nullptr) _IO_list_unlock();
+}
+
+void resume_child() {
+  if (locked) {
+    cache::reset_after_fork();
+    for_each_lock(unlock);
+    if (_IO_list_resetlock != nullptr) _IO_list_resetlock();
+  }
+  reclaim::reset_after_fork();
+}
+
+}  // namespace
+
+void register_fork_handlers() { pthread_atfork(prepare, resume_parent, resume_child); }
+
+}  // namespace poolalloc::api

@@ -1,0 +1,129 @@
+// The life of the library: options, start-up, the first thread and exit.
+#include "api/startup.hpp"
+
+#include <fcntl.h>
+#include <sys/auxv.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "api/fork.hpp"
+#include "base/options.hpp"
+#include "base/system_call.hpp"
+#include "cache/lifecycle.hpp"
+#include "inspect/check.hpp"
+#include "inspect/profile.hpp"
+#include "inspect/stats.hpp"
+#include "os/fence.hpp"
+#include "reclaim/poll.hpp"
+#include "reclaim/reclaimer.hpp"
+#include "topology/topology.hpp"
+
+extern "C" [[gnu::visibility("default")]] void* __libc_stack_end;
+
+namespace poolalloc::api {
+namespace {
+
+// Fork does not take it: start-up ends before there is a second thread, as creating one allocates.
+constinit Lock start_lock;
+constinit bool options_read = false;
+
+// Many tools close stderr in an exit handler, so the summary keeps a descriptor of its own. The
+// program may close that too and reuse its number, hence the file's identity.
+class SummaryOutput {
+ public:
+  void open() {
+    constexpr int kOutOfTheWay = 200;
+    copy_ = static_cast<int>(system_call(SYS_fcntl, STDERR_FILENO, F_DUPFD_CLOEXEC, kOutOfTheWay));
+    identity_ = identify(copy_);
+  }
+
+  int descriptor() const {
+    const bool closed = identify(STDERR_FILENO) == Identity{};
+    return closed && identify(copy_) == identity_ ? copy_ : STDERR_FILENO;
+  }
+
+ private:
+  using Identity = std::pair<dev_t, ino_t>;
+
+  static Identity identify(int descriptor) {
+    struct stat status {};
+    system_call(SYS_fstat, descriptor, &status);
+    return {status.st_dev, status.st_ino};
+  }
+
+  int copy_ = -1;
+  Identity identity_{};
+};
+constinit SummaryOutput summary_output;
+
+// `environ` is null until libc's own constructor has run. The kernel left argc, argv and the
+// environment at the end of the stack.
+const char* const* find_environment() {
+  if (environ != nullptr) return environ;
+  const auto* words = static_cast<const char* const*>(__libc_stack_end);
+  return words + address_of(words[0]) + 2;
+}
+
+// Requires start_lock.
+void read_options(const char* const* environment) {
+  if (options_read) return;
+  options_read = true;
+  if (environment == nullptr || getauxval(AT_SECURE) != 0) return;
+  options = parse_options(environment, STDERR_FILENO);
+  if (options.memory_limit) reclaim::set_memory_limit(*options.memory_limit);
+  if (options.stats) summary_output.open();
+  if (options.profile != nullptr) inspect::start_profiler();
+}
+
+// The heap itself waits for the first allocation, which a trivial process never makes. These cannot
+// be done there: it may come from inside pthread_atfork, or after the environment was cleared.
+[[gnu::constructor(101)]] void on_load(int, char**, char** environment) {
+  {
+    const Guard guard(start_lock);
+    read_options(environment);
+  }
+  register_fork_handlers();
+  reclaim::sponsor_thread();
+}
+
+// The heap stays usable: other threads and later destructors go on allocating.
+[[gnu::destructor(101)]] void on_exit() {
+  if (options.check) inspect::flush_quarantine();
+  if (options.profile != nullptr) inspect::write_profile_at_exit();
+  if (options.stats) {
+    ensure_started();
+    inspect::print_summary(summary_output.descriptor());
+  }
+}
+
+}  // namespace
+
+constinit std::atomic<bool> detail::started{false};
+
+void detail::start() {
+  const Guard guard(start_lock);
+  if (started.load(std::memory_order_relaxed)) return;
+  if (!options_read) read_options(find_environment());
+  cache::start(options.check || options.profile != nullptr, options.check);
+  started.store(true, std::memory_order_release);
+}
+
+void before_thread_creation() {
+  // Relaxed: a thread that loses needs nothing from the one that wins.
+  static constinit std::atomic<bool> seen{false};
+  ensure_started();
+  if (!seen.exchange(true, std::memory_order_relaxed)) {
+    os::prepare_fences();
+    topology::load();
+    cache::adopt_topology();
+  }
+  reclaim::note_thread_creation();
+}
+
+size_t release_memory() {
+  ensure_started();
+  if (options.check) inspect::flush_quarantine();
+  return reclaim::release_all();
+}
+
+}  // namespace poolalloc::api

@@ -1,0 +1,171 @@
+// The miss paths: refill and spill.
+#include "cache/blocks.hpp"
+
+#include "cache/aging.hpp"
+#include "cache/cpu_cache.hpp"
+#include "cache/shared.hpp"
+#include "cache/thread_cache.hpp"
+#include "heap/usage.hpp"
+#include "os/process.hpp"
+
+namespace poolalloc::cache {
+namespace {
+
+// Linking a batch touches each block, so the first ones are short.
+constexpr size_t kFirstRefillBytes = kKiB;
+constexpr int kMaxRefillDoublings = 7;
+
+// Where the calling thread was a moment ago. It may have moved since, which costs only locality.
+struct Here {
+  bool exchange(Tag tag, Batch& batch) const {
+    if (cache == nullptr) return false;
+    return per_cpu ? exchange_on_cpu(tag, batch) : exchange_on_thread(*cache, tag, batch);
+  }
+
+  PrivateCache* cache;  // may be null
+  bool per_cpu;
+  Site site;
+};
+
+Site site_without_rseq() { return site_of(os::single_threaded() ? 0 : os::ask_cpu()); }
+
+Here locate() {
+  if (const int32_t cpu = os::rseq::current_cpu(fast_path.area); cpu >= 0) [[likely]] {
+    PrivateCache* cache = attached_cache(cpu);
+    if (cache == nullptr) [[unlikely]]
+      cache = attach(cpu);
+    return {cache, true, site_of(cpu)};
+  }
+  const Here here = {ensure_thread_cache(), false, site_without_rseq()};
+  if (here.cache != nullptr && here.site.arena < here.cache->arenas) {
+    here.cache->home = heap::make_tag(here.site.arena, 0);
+  }
+  return here;
+}
+
+size_t refill_size(PrivateCache* cache, SizeClass size_class) {
+  if (cache == nullptr) return 1;
+  Relaxed<uint8_t>& refills = cache->habits[size_class].refills;
+  const int doublings = refills.get();
+  if (doublings < kMaxRefillDoublings) refills.set(doublings + 1);
+  const size_t blocks = heap::kClasses[size_class].index_of(kFirstRefillBytes << doublings);
+  // Half a list, so that there is room for the frees that follow.
+  return std::clamp<size_t>(blocks, 1, list_capacity(size_class) / 2 + 1);
+}
+
+// `tag` changes if the memory has to come from another node.
+Batch carve(PrivateCache* cache, Tag& tag) {
+  const SizeClass size_class = heap::class_of(tag);
+  const size_t wanted = refill_size(cache, size_class);
+  heap::BlockGroup groups[32];
+  size_t filled = 0;
+  with_room_for(0, heap::arena_of(tag), [&](uint32_t index, heap::Growth growth) {
+    heap::Arena& arena = heap::arena(index);
+    tag = heap::make_tag(index, size_class);
+    filled = arena.spans[size_class].take(tag, arena.pages, wanted, growth, groups);
+    return filled != 0;
+  });
+  if (filled == 0) return {};
+  if (cache != nullptr) {
+    cache->span_batches.add(1);
+  } else {
+    uncached_span_batches.fetch_add(1, std::memory_order_relaxed);
+  }
+  return Batch::link(size_class, {groups, filled});
+}
+
+// A program that hovers at the edge of a full list would move that list back and forth on every
+// call. Half a list ends that. Splitting walks the list, so long ones wait for more evidence.
+bool is_hovering(PrivateCache& cache, SizeClass size_class) {
+  PrivateCache::Habits& habits = cache.habits[size_class];
+  if (!habits.spilled_last.get()) return false;
+  habits.spilled_last.set(false);
+  const bool hovering = habits.reversals.get() >= list_capacity(size_class) / 32;
+  habits.reversals.set(hovering ? 0 : habits.reversals.get() + 1);
+  return hovering;
+}
+
+}  // namespace
+
+// The private list was empty. Try the own head, other shards' tails, the victims, then the spans.
+void* refill(SizeClass size_class) {
+  const Here here = locate();
+  Tag tag = heap::make_tag(here.site.arena, size_class);
+  Batch batch = get_batch(here.site, size_class);
+  if (batch.empty()) {
+    batch = carve(here.cache, tag);
+    if (batch.empty()) return nullptr;
+  } else if (here.cache != nullptr && is_hovering(*here.cache, size_class) &&
+             batch.count(size_class) > 2 && batch.room() <= 1) {
+    put_batch(here.site, tag, batch.split(size_class));
+  }
+  void* block = batch.pop();
+  // What comes back is not empty if another thread got in between, or we have changed CPU.
+  here.exchange(tag, batch);
+  if (!batch.empty()) put_batch(here.site, tag, batch);
+  return block;
+}
+
+// The private list was full. It moves on as one batch, and `block` starts the next.
+void spill(Tag tag, void* block) {
+  const SizeClass size_class = heap::class_of(tag);
+  const PrivateCache* cache_before = thread_cache;
+  const Here here = locate();
+  // Without a cache, the thread's last free went straight to the span.
+  if (thread_cache != cache_before &&
+      heap::arena(heap::arena_of(tag)).spans[size_class].is_free(tag, address_of(block))) {
+    report_misuse("double free", block);
+  }
+  Batch batch = Batch::with_room(size_class);
+  batch.push(block);
+  if (!here.exchange(tag, batch)) return batch.return_to_spans(tag);
+  if (batch.empty()) return;
+  if (batch.first() == address_of(block)) report_misuse("double free", block);
+  here.cache->habits[size_class].spilled_last.set(true);
+  put_batch(here.site, tag, batch);
+}
+
+void* allocate(size_t size, size_t alignment) {
+  if (size <= heap::kMaxSmallBytes && alignment <= heap::kPageBytes) [[likely]] {
+    // Spans start on a page, so a class whose size is a multiple of the alignment keeps it.
+    const SizeClass size_class = heap::class_for(align_up(std::max<size_t>(size, 1), alignment));
+    void* block = nullptr;
+    return pop_any(size_class, block) ? block : refill(size_class);
+  }
+  return allocate_large({size, alignment});
+}
+
+void* allocate_large(const heap::LargeRequest& request) {
+  if (request.bytes > heap::kMaxRequestBytes || request.alignment > heap::kMaxRequestBytes) {
+    return nullptr;
+  }
+  uint32_t home = 0;
+  if (heap::arena_count() > 1) {
+    const int32_t cpu = os::rseq::current_cpu(fast_path.area);
+    home = (cpu >= 0 ? site_of(cpu) : site_without_rseq()).arena;
+  }
+  void* block = nullptr;
+  with_room_for(request.bytes, home, [&](uint32_t arena, heap::Growth growth) {
+    block = heap::allocate_large(arena, request, growth);
+    return block != nullptr;
+  });
+  return block;
+}
+
+void* resize_large(void* block, size_t size) {
+  const size_t before = heap::usage.resident();
+  void* resized = heap::resize_large(block, size);
+  if (heap::usage.resident() >= before + heap::kChunkBytes) {
+    age();
+    heap::offset_growth();
+  }
+  return resized;
+}
+
+void deallocate(void* block) {
+  const Tag tag = heap::tag_at(address_of(block));
+  if (tag == 0) return heap::free_large(block);
+  if (!push_any(tag, block)) spill(tag, block);
+}
+
+}  // namespace poolalloc::cache

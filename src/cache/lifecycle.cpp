@@ -1,0 +1,81 @@
+#include "cache/lifecycle.hpp"
+
+#include "cache/aging.hpp"
+#include "cache/cpu_cache.hpp"
+#include "cache/shared.hpp"
+#include "cache/thread_cache.hpp"
+#include "heap/address_space.hpp"
+#include "os/metadata.hpp"
+#include "os/process.hpp"
+
+namespace poolalloc::cache {
+namespace {
+
+// What a list may hold of one size class, and between how many blocks.
+struct ListSize {
+  size_t bytes;
+  size_t min_blocks;
+  size_t max_blocks;
+};
+constexpr ListSize kCpuList = {256 * kKiB, 2, 256};
+// There may be thousands of threads.
+constexpr ListSize kThreadList = {32 * kKiB, 1, 128};
+
+// For one size class in one shard. The overflow goes to the spans, where it regains address order.
+constexpr size_t kChainBytes = kMiB;
+
+constinit const char* why_no_rseq = nullptr;
+
+void set_limits(const ListSize& list) {
+  for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
+    const size_t bytes = heap::kClasses[c].bytes;
+    const size_t blocks = std::clamp(list.bytes / bytes, list.min_blocks, list.max_blocks);
+    class_limits[c] = {static_cast<uint16_t>(blocks),
+                       static_cast<uint16_t>(kChainBytes / (blocks * bytes))};
+  }
+}
+
+}  // namespace
+
+constinit FastPath fast_path{};
+constinit CpuTables cpu_tables{};
+constinit ClassLimits class_limits[heap::kClassEnd] = {};
+
+void start(bool intercept_allocations, bool intercept_frees) {
+  why_no_rseq = os::rseq::unusable_reason();
+  const bool per_cpu = why_no_rseq == nullptr;
+  set_limits(per_cpu ? kCpuList : kThreadList);
+  fast_path.area = per_cpu ? os::rseq::registered_area() : os::rseq::unregistered_area();
+  // Odd, so that a link overwritten with zeros fails the check.
+  fast_path.secret = os::random_bits() | 1;
+  if (!intercept_allocations) fast_path.size_end = heap::kMaxTableBytes + 1;
+  if (heap::arena(0).pages.reserve() && !intercept_frees) {
+    fast_path.window_start = heap::home_leaf_start();
+    fast_path.window_tags = heap::leaf_at(fast_path.window_start).tags;
+    fast_path.window_pages = heap::kLeafBytes / heap::kPageBytes;
+  }
+}
+
+const char* no_rseq_reason() { return why_no_rseq; }
+
+void adopt_topology() {
+  add_node_arenas();
+  if (heap::arena_count() == 1) return;
+  detach_all();
+  // Nothing is taken from the first arena any more.
+  drain_all();
+}
+
+void for_each_lock(LockVisitor visit) {
+  visit(cache_lock);
+  heap::for_each_arena_lock(visit);
+  os::for_each_metadata_lock(visit);
+}
+
+void reset_after_fork() {
+  reset_aging_after_fork();
+  reset_chains_after_fork();
+  reset_thread_caches_after_fork();
+}
+
+}  // namespace poolalloc::cache

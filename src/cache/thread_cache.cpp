@@ -1,0 +1,101 @@
+#include "cache/thread_cache.hpp"
+
+#include <pthread.h>
+
+#include "heap/arena.hpp"
+#include "os/fence.hpp"
+#include "os/process.hpp"
+#include "topology/topology.hpp"
+
+namespace poolalloc::cache {
+namespace {
+
+// A cache made after the thread's last destructor would never be handed on, and glibc frees a few
+// blocks at that point. So a thread gets its cache only after more calls than that.
+constexpr int kCallsWithoutCache = 16;
+constexpr int kNever = -1;
+constinit thread_local int calls_without_cache = 0;
+
+// Guarded by cache_lock.
+constinit PrivateCache* spare_caches = nullptr;
+constinit pthread_key_t exit_key;
+constinit bool has_exit_key = false;
+
+// Requires cache_lock.
+void make_spare(PrivateCache& cache) {
+  cache.owned = false;
+  cache.next_spare = spare_caches;
+  spare_caches = &cache;
+}
+
+void give_up_cache() {
+  PrivateCache* cache = thread_cache;
+  if (cache == nullptr) return;
+  drain(*cache, Drain::kAll);
+  const Guard guard(cache_lock);
+  thread_cache = nullptr;
+  make_spare(*cache);
+}
+
+void on_thread_exit(void*) {
+  calls_without_cache = kNever;
+  give_up_cache();
+}
+
+// Also makes the key. A spare from before the arenas were added is passed over for good.
+bool take_spare(uint32_t arenas, PrivateCache*& cache) {
+  const Guard guard(cache_lock);
+  if (!has_exit_key) has_exit_key = pthread_key_create(&exit_key, on_thread_exit) == 0;
+  while (has_exit_key && cache == nullptr && spare_caches != nullptr) {
+    if (spare_caches->arenas >= arenas) cache = spare_caches;
+    spare_caches = spare_caches->next_spare;
+  }
+  return has_exit_key;
+}
+
+}  // namespace
+
+PrivateCache* ensure_thread_cache() {
+  const uint32_t arenas = heap::arena_count();
+  if (thread_cache != nullptr && thread_cache->arenas >= arenas) [[likely]]
+    return thread_cache;
+  if (calls_without_cache == kNever || ++calls_without_cache < kCallsWithoutCache) return nullptr;
+  if (!os::single_threaded()) topology::ensure_per_cpu();
+  give_up_cache();
+
+  // pthread_setspecific allocates if the program has made many keys.
+  calls_without_cache = kNever;
+  PrivateCache* cache = nullptr;
+  if (!take_spare(arenas, cache)) return nullptr;
+  if (cache == nullptr) cache = make_cache(arenas, os::kNoNode);
+  if (cache != nullptr) {
+    const bool registered = pthread_setspecific(exit_key, cache) == 0;
+    const Guard guard(cache_lock);
+    if (registered) {
+      cache->owned = true;
+      thread_cache = cache;
+    } else {
+      make_spare(*cache);
+    }
+  }
+  calls_without_cache = 0;
+  return thread_cache;
+}
+
+void reset_thread_caches_after_fork() {
+  for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
+    if (!cache->owned || cache == thread_cache) continue;
+    cache->busy.store(false, std::memory_order_relaxed);
+    make_spare(*cache);
+  }
+}
+
+ThreadExclusion::ThreadExclusion(PrivateCache& cache) : cache_(cache) {
+  cache.closed.store(true, std::memory_order_seq_cst);
+  fenced_ = !cache.owned || &cache == thread_cache || os::fence_threads();
+}
+
+// Release: pairs with the owner's load in change_list.
+ThreadExclusion::~ThreadExclusion() { cache_.closed.store(false, std::memory_order_release); }
+
+}  // namespace poolalloc::cache

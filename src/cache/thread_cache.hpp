@@ -1,0 +1,94 @@
+// The path without rseq: private lists for each thread, in front of the same shards.
+#pragma once
+
+#include "cache/private_cache.hpp"
+
+namespace poolalloc::cache {
+
+// Null if the thread uses rseq, has hardly allocated yet, or is exiting.
+inline constinit thread_local PrivateCache* thread_cache = nullptr;
+
+// ThreadSanitizer cannot see the drainer's fence, so there the owner pays for a barrier of its own.
+#if defined(__SANITIZE_THREAD__)
+inline constexpr std::memory_order kBusyOrder = std::memory_order_seq_cst;
+#else
+inline constexpr std::memory_order kBusyOrder = std::memory_order_relaxed;
+#endif
+
+// Runs `change` on one list unless a drain is in progress; PrivateCache has the protocol.
+template <typename Change>
+[[gnu::always_inline]] inline bool change_list(PrivateCache& cache, Tag tag, Change change) {
+  cache.busy.store(true, kBusyOrder);
+  std::atomic_signal_fence(std::memory_order_seq_cst);
+  bool changed = false;
+  // At least acquire: the last drain's stores to the lists come before ours.
+  if (!cache.closed.load(std::memory_order_seq_cst)) [[likely]] {
+    Batch list(cache.list(tag).get());
+    changed = change(list);
+    if (changed) cache.list(tag).set(list.word());
+  }
+  // Release: a drainer that finds us out of the cache sees the list as we left it.
+  cache.busy.store(false, std::memory_order_release);
+  return changed;
+}
+
+[[gnu::always_inline]] inline bool pop_from_thread(PrivateCache& cache, SizeClass size_class,
+                                                   void*& block) {
+  return change_list(cache, cache.home + size_class, [&](Batch& list) {
+    if (list.empty()) return false;
+    block = list.pop();
+    return true;
+  });
+}
+
+[[gnu::always_inline]] inline bool push_to_thread(PrivateCache& cache, Tag tag, void* block) {
+  return heap::arena_of(tag) < cache.arenas && change_list(cache, tag, [&](Batch& list) {
+           if (list.room() == 0 || list.first() == address_of(block)) return false;
+           list.push(block);
+           return true;
+         });
+}
+
+inline bool exchange_on_thread(PrivateCache& cache, Tag tag, Batch& batch) {
+  return heap::arena_of(tag) < cache.arenas && change_list(cache, tag, [&](Batch& list) {
+           std::swap(list, batch);
+           return true;
+         });
+}
+
+// On the thread's own lists if it has any, and on its CPU's otherwise.
+[[gnu::always_inline]] inline bool pop_any(SizeClass size_class, void*& block) {
+  PrivateCache* cache = thread_cache;
+  return cache != nullptr ? pop_from_thread(*cache, size_class, block)
+                          : pop_private(size_class, block);
+}
+
+[[gnu::always_inline]] inline bool push_any(Tag tag, void* block) {
+  PrivateCache* cache = thread_cache;
+  return cache != nullptr ? push_to_thread(*cache, tag, block) : push_private(tag, block);
+}
+
+// The calling thread's cache, with lists for every arena; null if it should do without for now.
+PrivateCache* ensure_thread_cache();
+
+// In the child: the caches of vanished threads become spares. Requires cache_lock.
+void reset_thread_caches_after_fork();
+
+// Shuts the owner out of a thread's cache while it exists. Requires cache_lock.
+class ThreadExclusion {
+ public:
+  explicit ThreadExclusion(PrivateCache& cache);
+  ~ThreadExclusion();
+  ThreadExclusion(const ThreadExclusion&) = delete;
+  ThreadExclusion& operator=(const ThreadExclusion&) = delete;
+
+  // The lists may be touched only if fenced() and not owner_busy().
+  bool fenced() const { return fenced_; }
+  bool owner_busy() const { return cache_.busy.load(std::memory_order_seq_cst); }
+
+ private:
+  PrivateCache& cache_;
+  bool fenced_;
+};
+
+}  // namespace poolalloc::cache

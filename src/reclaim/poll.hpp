@@ -1,0 +1,33 @@
+// How slow paths drive the reclaimer: they start and wake its thread, watch the limit, and run the
+// epochs themselves while there is no thread.
+#pragma once
+
+#include <cstddef>
+
+#include "reclaim/thread.hpp"
+
+namespace poolalloc::reclaim {
+
+enum class After : uint8_t { kAllocation, kFree };
+
+namespace detail {
+inline constinit thread_local ptrdiff_t poll_countdown = 0;
+void attend(After call);
+}  // namespace detail
+
+// Call at the end of each slow path, with no Lock held. `bytes` is the size of a large block.
+inline void poll(After call, size_t bytes = 0) {
+  detail::poll_countdown -= 1 + static_cast<ptrdiff_t>(bytes >> 16);
+  // Relaxed: see thread_main.
+  if (detail::poll_countdown < 0 || thread_dozing.load(std::memory_order_relaxed) != 0) {
+    detail::attend(call);
+  }
+}
+
+// For the library that replaces pthread_create: once, and then before each of the program's calls.
+void watch_thread_creation();
+void note_thread_creation();
+
+void reset_after_fork();
+
+}  // namespace poolalloc::reclaim

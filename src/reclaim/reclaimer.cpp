@@ -1,0 +1,65 @@
+#include "reclaim/reclaimer.hpp"
+
+#include "cache/aging.hpp"
+#include "cache/shared.hpp"
+#include "heap/usage.hpp"
+
+namespace poolalloc::reclaim {
+namespace {
+
+// A span is swept when this many epochs have begun since it was used; as long as free pages wait.
+constexpr uint32_t kSweepAge = 2;
+
+// Sweeping breaks huge pages, so free blocks stay while they are under this share of the heap.
+constexpr size_t kToleratedShare = 16;
+
+constinit std::atomic<uint64_t> epochs_done{0};
+
+bool sweep(uint32_t index, uint32_t last_epoch) {
+  heap::Arena& arena = heap::arena(index);
+  bool pending = false;
+  for (heap::SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
+    if (arena.spans[c].free_blocks() == 0) continue;
+    pending |= arena.spans[c].sweep(heap::make_tag(index, c), arena.pages, last_epoch);
+  }
+  return pending;
+}
+
+}  // namespace
+
+bool run_epoch() {
+  const size_t returned_before = heap::usage.returned();
+  heap::current_epoch.add(1);
+  bool pending = cache::age();
+  for (uint32_t i = 0; i < heap::arena_count(); ++i) {
+    heap::Arena& arena = heap::arena(i);
+    if (arena.idle_span_bytes() > arena.live_span_bytes() / kToleratedShare) {
+      pending |= sweep(i, heap::current_epoch.get() - kSweepAge);
+    }
+    pending |= arena.pages.age();
+  }
+  cache::collect_rings();
+  if (heap::usage.returned() != returned_before) heap::forget_peak();
+  epochs_done.fetch_add(1, std::memory_order_relaxed);
+  return pending;
+}
+
+uint64_t epochs() { return epochs_done.load(std::memory_order_relaxed); }
+
+size_t release_all() {
+  const size_t returned_before = heap::usage.returned();
+  cache::drain_all();
+  for (uint32_t i = 0; i < heap::arena_count(); ++i) sweep(i, heap::current_epoch.get());
+  heap::purge_pages(SIZE_MAX);
+  cache::collect_rings();
+  heap::forget_peak();
+  return heap::usage.returned() - returned_before;
+}
+
+size_t idle_bytes() {
+  size_t bytes = heap::idle_page_bytes();
+  for (uint32_t i = 0; i < heap::arena_count(); ++i) bytes += heap::arena(i).idle_span_bytes();
+  return bytes;
+}
+
+}  // namespace poolalloc::reclaim
