@@ -23,9 +23,7 @@ add_compile_options("$<$<CONFIG:>:${release_flags}>")
 include(GNUInstallDirs)
 
 add_subdirectory(src)
-if(EXISTS ${PROJECT_SOURCE_DIR}/preload/threads.cpp)
-  add_subdirectory(preload)
-endif()
+add_subdirectory(preload)
 add_subdirectory(src/cli)
 
 if(POOLALLOC_BUILD_BENCHMARKS OR POOLALLOC_BUILD_TESTS)  # the tests run the suite
