@@ -19,7 +19,7 @@ mkdir -p "$build_dir"
     echo "Building poolalloc in $build_dir" >&2
     configure_build "$build_dir"
   fi
-  build_targets "$build_dir" poolalloc poolalloc_cli
+  build_targets "$build_dir" poolalloc_cli
 } 9>"$build_dir/run.lock"
 
 (($# == 0)) || exec "$build_dir/poolalloc" run "$@"

@@ -4,6 +4,8 @@ list(REMOVE_ITEM sources ${CMAKE_CURRENT_SOURCE_DIR}/main.cpp)
 add_library(poolalloc_cli_lib STATIC EXCLUDE_FROM_ALL ${sources})
 target_link_libraries(poolalloc_cli_lib PUBLIC poolalloc_core ${CMAKE_DL_LIBS})
 target_compile_definitions(poolalloc_cli_lib PUBLIC POOLALLOC_VERSION="${PROJECT_VERSION}")
+# It only waits for other programs, and std::string code at -O3 is slow to compile.
+target_compile_options(poolalloc_cli_lib PRIVATE $<$<NOT:$<CONFIG:Debug>>:-O1>)
 
 include(probe/probe.cmake)
 
@@ -17,6 +19,8 @@ set_source_files_properties(locate.cpp PROPERTIES COMPILE_DEFINITIONS "${locatio
 
 add_executable(poolalloc_cli main.cpp)
 target_link_libraries(poolalloc_cli PRIVATE poolalloc_cli_lib)
+# The command needs the library. Besides, to Ninja "poolalloc" means this file, not that target.
+add_dependencies(poolalloc_cli poolalloc)
 set_target_properties(poolalloc_cli PROPERTIES
   OUTPUT_NAME poolalloc
   RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
