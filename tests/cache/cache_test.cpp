@@ -1,0 +1,150 @@
+#include <random>
+#include <thread>
+
+#include "cache/aging.hpp"
+#include "cache/batch.hpp"
+#include "heap/usage.hpp"
+#include "support/blocks.hpp"
+
+namespace poolalloc::cache {
+namespace {
+
+constexpr size_t kSize = 64;
+
+class Cache : public test::WholeAllocator {
+ protected:
+  static size_t capacity() { return list_capacity(heap::class_for(kSize)); }
+
+  static uint64_t batches_moved() {
+    const Census::Batches batches = census().batches;
+    return batches.head + batches.stolen + batches.victim + batches.spans;
+  }
+
+  // Blocks that have left their spans and are not in use.
+  static size_t cached_blocks() {
+    const SizeClass c = heap::class_for(kSize);
+    const heap::SpanSet& spans = heap::arena(0).spans[c];
+    return spans.span_count() * heap::kClasses[c].span_blocks - spans.free_blocks() -
+           census().classes[c - heap::kFirstClass].in_use / kSize;
+  }
+
+  // Leaves an empty private list, and `count` batches in the nth CPU's chain.
+  void leave_batches_on(int nth, size_t count, std::vector<void*>& supply) {
+    std::thread([&] {
+      move_to_cpu(nth);
+      const auto free_one = [&] {
+        api::deallocate(supply.back());
+        supply.pop_back();
+      };
+      const size_t before = cached_blocks();
+      while (cached_blocks() <= before + count * capacity()) free_one();
+      supply.push_back(api::allocate(kSize));
+    }).join();
+  }
+};
+
+TEST_F(Cache, LooksAtTheHeadThenStealsThenTakesVictimsThenSpans) {
+  if (cpu_count() < 2) GTEST_SKIP() << "stealing needs two CPUs";
+  std::thread([] {}).join();
+  std::vector<void*> supply = allocate(8 * capacity(), kSize);
+  drain_all();
+  leave_batches_on(0, 1, supply);
+  age();
+  leave_batches_on(1, 1, supply);
+  leave_batches_on(0, 1, supply);
+
+  std::string order;
+  for (Census::Batches before = census().batches; !order.ends_with("spans");) {
+    supply.push_back(api::allocate(kSize));
+    const Census::Batches now = census().batches;
+    if (now.head != before.head) order += " head";
+    if (now.stolen != before.stolen) order += " steal";
+    if (now.victim != before.victim) order += " victim";
+    if (now.spans != before.spans) order += " spans";
+    before = now;
+  }
+  EXPECT_EQ(order, " head steal victim spans");
+  deallocate(supply);
+}
+
+TEST_F(Cache, BlocksSurviveExactlyOneEpochAsVictims) {
+  std::vector<void*> blocks = allocate(6 * capacity(), kSize);
+  drain_all();
+  deallocate(blocks);
+  ASSERT_EQ(cached_blocks(), blocks.size());
+  EXPECT_TRUE(age());
+  EXPECT_EQ(cached_blocks(), blocks.size());
+  EXPECT_FALSE(age());
+  EXPECT_EQ(cached_blocks(), 0);
+}
+
+TEST_F(Cache, AListInUseIsNotDrained) {
+  std::vector<void*> blocks = allocate(100, kSize);
+  drain_all();
+  for (size_t freed = 1; freed <= 6; ++freed) {
+    api::deallocate(blocks.back());
+    blocks.pop_back();
+    age();
+    EXPECT_EQ(cached_blocks(), freed);
+  }
+  deallocate(blocks);
+}
+
+TEST_F(Cache, ChainsAreBounded) {
+  deallocate(allocate(64 * kMiB / kSize, kSize));
+  EXPECT_LE(cached_blocks() * kSize, 9 * kMiB);
+  EXPECT_GE(cached_blocks(), 2 * capacity());
+}
+
+TEST_F(Cache, HoveringAtAFullListStopsMovingBatches) {
+  std::vector<void*> blocks = allocate(capacity() + 1, kSize);
+  drain_all();
+  deallocate(blocks);
+  const uint64_t before = batches_moved();
+  for (int round = 0; round < 10000; ++round) deallocate(allocate(3, kSize));
+  EXPECT_GE(batches_moved(), before + 1);
+  EXPECT_LE(batches_moved(), before + 12);
+}
+
+TEST_F(Cache, OneClassDoesNotMakeAnotherGrow) {
+  constexpr size_t kLive = 32 * kMiB;
+  const size_t before = heap::usage.resident();
+  for (const size_t size : {64, 128, 256, 512, 1024}) {
+    std::vector<void*> blocks = allocate(kLive / size, size);
+    EXPECT_LE(heap::usage.resident() - before, kLive + 6 * kMiB) << size;
+    // So that a few cached blocks keep every span alive.
+    std::shuffle(blocks.begin(), blocks.end(), std::mt19937(1));
+    deallocate(blocks);
+  }
+}
+
+TEST_F(Cache, DrainsNeverHandABlockOutTwice) {
+  std::atomic<int> working{4};
+  std::atomic<int> damaged{0};
+  std::vector<std::thread> threads;
+  for (int id = 0; id < 4; ++id) {
+    threads.emplace_back([&, id] {
+      move_to_cpu(id % cpu_count());
+      for (uint64_t round = 0; round < 100000; ++round) {
+        uint64_t* blocks[4];
+        for (auto*& block : blocks) {
+          block = static_cast<uint64_t*>(api::allocate(kSize));
+          block[0] = block[1] = round * 4 + id;
+        }
+        for (auto* block : blocks) {
+          if (block[0] != round * 4 + id || block[1] != block[0]) ++damaged;
+          api::deallocate(block);
+        }
+      }
+      --working;
+    });
+  }
+  while (working != 0) drain_all();
+  for (std::thread& thread : threads) thread.join();
+  EXPECT_EQ(damaged, 0);
+  drain_all();
+  EXPECT_EQ(cached_blocks(), 0);
+}
+
+}  // namespace
+}  // namespace poolalloc::cache

@@ -1,0 +1,1 @@
+poolalloc_unit_test(heap_test heap_test.cpp)

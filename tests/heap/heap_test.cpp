@@ -1,0 +1,258 @@
+#include <gtest/gtest.h>
+
+#include <random>
+#include <thread>
+
+#include "heap/arena.hpp"
+#include "heap/block.hpp"
+#include "heap/direct.hpp"
+#include "heap/large.hpp"
+#include "heap/usage.hpp"
+#include "support/pages.hpp"
+
+namespace poolalloc::heap {
+namespace {
+
+using test::all_bytes_are;
+using test::resident_bytes;
+
+TEST(SizeClass, EverySizeGetsTheSmallestClassThatHoldsIt) {
+  for (size_t size = 0; size <= kMaxSmallBytes; ++size) {
+    const SizeClass c = class_for(size);
+    ASSERT_TRUE(c >= kFirstClass && c < kClassEnd) << size;
+    const size_t bytes = kClasses[c].bytes;
+    ASSERT_GE(bytes, size);
+    ASSERT_EQ(bytes % kMinAlignment, 0);
+    ASSERT_TRUE(c == kFirstClass || kClasses[c - 1].bytes < size) << size;
+    ASSERT_TRUE(size <= 128 || bytes - size <= size / 8) << size;
+  }
+}
+
+TEST(SizeClass, KeepsTheAlignmentOfTheSize) {
+  for (size_t alignment = kMinAlignment; alignment <= kPageBytes; alignment *= 2) {
+    for (size_t size = alignment; size <= kMaxSmallBytes; size += alignment) {
+      ASSERT_EQ(kClasses[class_for(size)].bytes % alignment, 0) << size;
+    }
+  }
+}
+
+TEST(SizeClass, FindsBlocksWithoutDividing) {
+  for (SizeClass c = kFirstClass; c < kClassEnd; ++c) {
+    const ClassInfo& info = kClasses[c];
+    ASSERT_LE(info.span_blocks, kMaxSpanBlocks);
+    for (size_t i = 0; i < info.span_blocks; ++i) {
+      ASSERT_EQ(info.index_of(i * info.bytes), i);
+      ASSERT_EQ(info.index_of((i + 1) * info.bytes - 1), i);
+    }
+  }
+}
+
+// Each test has an arena of its own.
+class Heap : public testing::Test {
+ protected:
+  Heap() { add_arena(os::kNoNode); }
+  void TearDown() override { EXPECT_STREQ(pages().verify(), nullptr); }
+
+  static uint32_t index() { return arena_count() - 1; }
+  static PageHeap& pages() { return arena(index()).pages; }
+
+  static Span& touched(size_t count, int value = 1) {
+    Span& span = *pages().allocate({count});
+    std::memset(pointer_to(span.start), value, span.bytes());
+    return span;
+  }
+
+  static std::vector<uintptr_t> take(SizeClass c, size_t count) {
+    std::vector<uintptr_t> blocks;
+    while (blocks.size() < count) {
+      BlockGroup groups[4];
+      const size_t filled = arena(index()).spans[c].take(
+          make_tag(index(), c), pages(), count - blocks.size(), Growth::kAny, groups);
+      for (const BlockGroup group : std::span(groups, filled)) {
+        for (uint64_t mask = group.mask; mask != 0; mask &= mask - 1) {
+          blocks.push_back(group.base + std::countr_zero(mask) * kClasses[c].bytes);
+        }
+      }
+    }
+    return blocks;
+  }
+
+  static void give(SizeClass c, std::span<const uintptr_t> blocks) {
+    BlockReturn spans(make_tag(index(), c));
+    for (const uintptr_t block : blocks) spans.add(block);
+  }
+};
+
+TEST_F(Heap, FreeRunsCoalesceInAnyOrder) {
+  Span* spans[] = {&touched(4), &touched(6), &touched(2), &touched(8)};
+  const uintptr_t start = spans[0]->start;
+  for (const int i : {0, 2, 3, 1}) EXPECT_TRUE(pages().release(*spans[i]));
+  EXPECT_EQ(pages().free_run_count(), 1);
+  EXPECT_EQ(pages().allocate({20})->start, start);
+}
+
+TEST_F(Heap, ReusesResidentPagesFirst) {
+  SKIP_UNLESS_PURGING_WORKS();
+  Span& cold = touched(4);
+  touched(2);
+  Span& warm = touched(8);
+  touched(2);
+  const uintptr_t warm_start = warm.start;
+  pages().release(cold);
+  pages().purge(SIZE_MAX, false);
+  pages().release(warm);
+  EXPECT_EQ(pages().allocate({4})->start, warm_start);
+}
+
+TEST_F(Heap, RefusesGrowthThatWasNotAllowed) {
+  pages().release(touched(4));
+  EXPECT_EQ(pages().allocate({.pages = 4 * kChunkPages, .growth = Growth::kAllowance}), nullptr);
+  EXPECT_EQ(pages().allocate({.pages = 2 * kChunkPages, .growth = Growth::kNone}), nullptr);
+  EXPECT_NE(pages().allocate({.pages = 4, .growth = Growth::kNone}), nullptr);
+}
+
+TEST_F(Heap, ReturnsPagesAtTheThirdEpochAndSparesTheirNeighbours) {
+  SKIP_UNLESS_PURGING_WORKS();
+  const Span& before = touched(2, 7);
+  Span& freed = touched(16);
+  const Span& after = touched(2, 9);
+  const uintptr_t start = freed.start;
+  pages().release(freed);
+  EXPECT_TRUE(pages().age());
+  EXPECT_TRUE(pages().age());
+  EXPECT_EQ(resident_bytes(start, 16 * kPageBytes), 16 * kPageBytes);
+  EXPECT_FALSE(pages().age());
+  EXPECT_EQ(resident_bytes(start, 16 * kPageBytes), 0);
+  EXPECT_TRUE(all_bytes_are(pointer_to(before.start), before.bytes(), 7));
+  EXPECT_TRUE(all_bytes_are(pointer_to(after.start), after.bytes(), 9));
+}
+
+TEST_F(Heap, KeepsPagesThatAreReusedEveryEpoch) {
+  uintptr_t start = 0;
+  for (int epoch = 0; epoch < 8; ++epoch) {
+    Span& span = *pages().allocate({kChunkPages});
+    if (epoch == 0) std::memset(pointer_to(start = span.start), 1, span.bytes());
+    pages().release(span);
+    pages().age();
+  }
+  EXPECT_TRUE(all_bytes_are(pointer_to(start), kChunkBytes, 1));
+}
+
+TEST_F(Heap, NoPurgeHitsPagesThatWereJustHandedOut) {
+  std::atomic<bool> done{false};
+  std::thread purger([&] {
+    while (!done) pages().purge(SIZE_MAX, false);
+  });
+  int erased = 0;
+  for (int round = 0; round < 20000; ++round) {
+    Span& span = *pages().allocate({2});
+    auto* mark = pointer_to<volatile int>(span.start);
+    *mark = 1;
+    for (int look = 0; look < 300; ++look) erased += *mark == 0 ? 1 : 0;
+    pages().release(span);
+  }
+  done = true;
+  purger.join();
+  EXPECT_EQ(erased, 0);
+}
+
+TEST_F(Heap, UnmapsFreeChunksAndGrowsAgain) {
+  const Span& kept = touched(2, 5);
+  pages().release(touched(5 * kChunkPages));
+  const size_t mapped = usage.mapped();
+  pages().unmap_free_chunks();
+  EXPECT_LE(usage.mapped(), mapped - 4 * kChunkBytes);
+  touched(3 * kChunkPages);
+  EXPECT_TRUE(all_bytes_are(pointer_to(kept.start), kept.bytes(), 5));
+}
+
+TEST_F(Heap, BlocksLeaveInAddressOrderHoweverTheyCameBack) {
+  const SizeClass c = class_for(48);
+  const std::vector<uintptr_t> blocks = take(c, kClasses[c].span_blocks);
+  std::vector<uintptr_t> shuffled(blocks.begin() + 1, blocks.end());
+  std::shuffle(shuffled.begin(), shuffled.end(), std::mt19937(1));
+  give(c, shuffled);
+  EXPECT_EQ(take(c, shuffled.size()), std::vector(blocks.begin() + 1, blocks.end()));
+}
+
+TEST_F(Heap, EmptySpansOfEveryClassGoBackToThePageHeap) {
+  for (SizeClass c = kFirstClass; c < kClassEnd; ++c) {
+    const std::vector<uintptr_t> blocks = take(c, 2 * kClasses[c].span_blocks + 1);
+    for (const uintptr_t block : blocks) {
+      ASSERT_EQ(find_block(pointer_to(block + kClasses[c].bytes - 1)).start, block);
+    }
+    give(c, blocks);
+    ASSERT_EQ(pages().used_bytes(), 0) << c;
+    ASSERT_EQ(tag_at(blocks[0]), 0);
+  }
+}
+
+TEST_F(Heap, SweepReturnsThePagesAroundASurvivor) {
+  SKIP_UNLESS_PURGING_WORKS();
+  const SizeClass c = class_for(1500);
+  if (os::page_size() > 4 * kKiB) GTEST_SKIP() << "the figures are for pages of 4 KiB";
+  const size_t bytes = kClasses[c].bytes;
+  std::vector<uintptr_t> blocks = take(c, kClasses[c].span_blocks);
+  for (const uintptr_t block : blocks) std::memset(pointer_to(block), 3, bytes);
+  const uintptr_t start = blocks[0];
+  const uintptr_t survivor = blocks[5];  // straddles two kernel pages
+  std::erase(blocks, survivor);
+  give(c, blocks);
+
+  SpanSet& spans = arena(index()).spans[c];
+  const Tag tag = make_tag(index(), c);
+  EXPECT_TRUE(spans.sweep(tag, pages(), current_epoch.get() - 1));
+  EXPECT_EQ(spans.purged_bytes(), 0);
+  EXPECT_FALSE(spans.sweep(tag, pages(), current_epoch.get()));
+  EXPECT_EQ(resident_bytes(start, kClasses[c].span_pages * kPageBytes), 8 * kKiB);
+  EXPECT_TRUE(all_bytes_are(pointer_to(survivor), bytes, 3));
+  EXPECT_STREQ(spans.verify(tag), nullptr);
+  EXPECT_EQ(take(c, blocks.size()), blocks);
+  EXPECT_EQ(spans.purged_bytes(), 0);
+}
+
+TEST_F(Heap, ZeroedBlocksClearOnlyThePagesThatWereUsed) {
+  pages().release(touched(8));
+  void* block = allocate_large(index(), {kMiB, kMinAlignment, Filling::kScattered, /*zeroed=*/true},
+                               Growth::kAny);
+  // A huge page is resident as a whole.
+  if (chunk_at(address_of(block)).advice != Chunk::Advice::kHugePage && test::purging_works()) {
+    EXPECT_EQ(resident_bytes(address_of(block), kMiB), 8 * kPageBytes);
+  }
+  EXPECT_TRUE(all_bytes_are(block, kMiB, 0));
+}
+
+TEST_F(Heap, LargeBlocksGrowInPlaceUntilTheyMeetANeighbour) {
+  void* block = allocate_large(index(), {300 * kKiB}, Growth::kAny);
+  EXPECT_EQ(resize_large(block, 900 * kKiB), block);
+  touched(1);
+  EXPECT_EQ(resize_large(block, 1000 * kKiB), nullptr);
+  EXPECT_EQ(resize_large(block, 320 * kKiB), block);
+  EXPECT_EQ(find_block(block).size, 320 * kKiB);
+}
+
+TEST_F(Heap, HugeBlocksGrowByRemapping) {
+  const size_t before = direct_block_bytes();
+  void* block = allocate_large(index(), {40 * kMiB, kMinAlignment, Filling::kDense}, Growth::kAny);
+  std::memset(block, 4, kMiB);
+  block = resize_large(block, 300 * kMiB);
+  ASSERT_NE(block, nullptr);
+  EXPECT_GE(find_block(block).size, 300 * kMiB);
+  EXPECT_TRUE(all_bytes_are(block, kMiB, 4));
+  free_large(block);
+  EXPECT_EQ(direct_block_bytes(), before);
+  EXPECT_EQ(find_block(block).size, 0);
+}
+
+TEST_F(Heap, LargeBlocksHaveAnyAlignment) {
+  for (size_t alignment = kPageBytes; alignment <= 256 * kMiB; alignment *= 2) {
+    touched(1);
+    void* block = allocate_large(index(), {100, alignment}, Growth::kAny);
+    ASSERT_NE(block, nullptr);
+    EXPECT_EQ(address_of(block) % alignment, 0);
+    free_large(block);
+  }
+}
+
+}  // namespace
+}  // namespace poolalloc::heap

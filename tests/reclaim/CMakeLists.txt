@@ -1,0 +1,1 @@
+poolalloc_unit_test(reclaim_test reclaim_test.cpp)

@@ -1,0 +1,103 @@
+#include "heap/usage.hpp"
+#include "reclaim/reclaimer.hpp"
+#include "support/blocks.hpp"
+#include "support/pages.hpp"
+
+namespace poolalloc::reclaim {
+namespace {
+
+using heap::usage;
+
+class Reclaim : public test::WholeAllocator {
+ protected:
+  void SetUp() override {
+    SKIP_UNLESS_PURGING_WORKS();
+    set_memory_limit(0);
+  }
+
+  static std::vector<void*> burst(size_t bytes) {
+    std::vector<void*> blocks;
+    for (size_t size = 16, total = 0; total < bytes; total += size, size = size * 7 % 1021) {
+      blocks.push_back(std::memset(api::allocate(size), 1, size));
+    }
+    return blocks;
+  }
+
+  // Takes enough slow paths for the clock to be read.
+  static void keep_busy() {
+    for (int i = 0; i < 100; ++i) api::deallocate(api::allocate(2 * kMiB));
+  }
+};
+
+TEST_F(Reclaim, ReturnsABurstWithinFourEpochsAndThenHasNothingToDo) {
+  deallocate(burst(48 * kMiB));
+  EXPECT_GE(usage.resident(), 48 * kMiB);
+  for (int epoch = 1; epoch < 4; ++epoch) EXPECT_TRUE(run_epoch());
+  EXPECT_FALSE(run_epoch());
+  EXPECT_EQ(usage.resident(), 0);
+}
+
+TEST_F(Reclaim, ReturnsThePagesBetweenSurvivors) {
+  if (os::page_size() > 4 * kKiB) GTEST_SKIP() << "the figures are for pages of 4 KiB";
+  std::vector<void*> blocks = burst(48 * kMiB);
+  std::vector<void*> survivors;
+  for (size_t i = 0; i < blocks.size(); i += 97) survivors.push_back(std::exchange(blocks[i], {}));
+  deallocate(blocks);
+  for (int epoch = 0; epoch < 4; ++epoch) run_epoch();
+  EXPECT_LE(usage.resident(), survivors.size() * 5 * kKiB);
+  EXPECT_FALSE(run_epoch());
+  for (const void* survivor : survivors) ASSERT_EQ(*static_cast<const char*>(survivor), 1);
+  deallocate(survivors);
+}
+
+TEST_F(Reclaim, TakesNothingFromASteadyWorkload) {
+  const auto cycle = [] {
+    deallocate(burst(16 * kMiB));
+    run_epoch();
+  };
+  for (int epoch = 0; epoch < 6; ++epoch) cycle();
+  const size_t returned = usage.returned();
+  for (int epoch = 0; epoch < 10; ++epoch) cycle();
+  EXPECT_LE(usage.returned() - returned, 2 * kMiB);
+}
+
+TEST_F(Reclaim, SlowPathsRunTheEpochsThatTheClockCallsFor) {
+  const uint64_t start = epochs();
+  keep_busy();
+  EXPECT_EQ(epochs(), start);
+  advance_epochs(1);
+  keep_busy();
+  EXPECT_EQ(epochs(), start + 1);
+  advance_epochs(1000);
+  keep_busy();
+  EXPECT_EQ(epochs(), start + 5);
+}
+
+TEST_F(Reclaim, RetentionIsBoundedWithNeitherThreadNorTime) {
+  deallocate(burst(200 * kMiB));
+  EXPECT_LE(usage.resident(), 80 * kMiB);
+}
+
+TEST_F(Reclaim, NearTheLimitPagesGoBackAtOnce) {
+  set_memory_limit(16 * kMiB);
+  std::vector<void*> blocks = burst(40 * kMiB);
+  EXPECT_GE(usage.resident(), 40 * kMiB) << "the limit is soft";
+  deallocate(blocks);
+  EXPECT_LE(usage.resident(), 16 * kMiB);
+}
+
+TEST_F(Reclaim, FarFromTheLimitPagesAreKept) {
+  set_memory_limit(kGiB);
+  deallocate(burst(40 * kMiB));
+  EXPECT_GE(usage.resident(), 40 * kMiB);
+}
+
+TEST_F(Reclaim, ReleaseReturnsEverythingAndSaysHowMuch) {
+  deallocate(burst(8 * kMiB));
+  const size_t resident = usage.resident();
+  EXPECT_EQ(release_all(), resident);
+  EXPECT_EQ(usage.resident(), 0);
+}
+
+}  // namespace
+}  // namespace poolalloc::reclaim
