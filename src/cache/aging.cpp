@@ -32,6 +32,17 @@ void drain_all() {
   drain_chains();
 }
 
+void drop_before_growth(size_t bytes, uint32_t arena) {
+  // Aging takes two steps of growth. That is too late for a big request, or if a few cached blocks
+  // may be all that keeps many spans from being empty.
+  const size_t much = 4 * heap::growth_allowance();
+  if (bytes > much || heap::arena(arena).idle_span_bytes() > much) {
+    drain_all();
+  } else {
+    age();
+  }
+}
+
 void reset_aging_after_fork() { aging.store(false, std::memory_order_relaxed); }
 
 }  // namespace poolalloc::cache

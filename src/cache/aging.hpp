@@ -11,6 +11,10 @@ bool age();
 
 void drain_all();
 
+// As allocation sets off Go's collector, growth sets off the drop, so that blocks cached in one
+// size class do not make another one grow.
+void drop_before_growth(size_t bytes, uint32_t arena);
+
 // Calls `attempt(arena, growth)` until it returns true, each time having given up more to make
 // room for `bytes`. False if memory has run out.
 template <typename Attempt>
@@ -18,13 +22,7 @@ bool with_room_for(size_t bytes, uint32_t home, Attempt attempt) {
   if (attempt(home, heap::Growth::kAllowance)) [[likely]]
     return true;
 
-  // As allocation sets off Go's collector, growth sets off the drop, so that blocks cached in one
-  // size class do not make another one grow. A big request cannot wait for them to age.
-  if (bytes > 4 * heap::growth_allowance()) {
-    drain_all();
-  } else {
-    age();
-  }
+  drop_before_growth(bytes, home);
   if (attempt(home, heap::Growth::kAny)) {
     heap::offset_growth();
     return true;

@@ -58,7 +58,7 @@ Span* PageHeap::allocate(const PageRequest& request) {
          allowance_used_ + place.unbacked_pages * kPageBytes > growth_allowance())) {
       return nullptr;
     }
-    if (request.growth == Growth::kAny) allowance_used_ = 0;
+    if (request.growth == Growth::kAny && place.unbacked_pages != 0) allowance_used_ = 0;
     must_wait = take(*run, place.start, request.pages, request.filling);
     span = &span_at(place.start);
     span->start = place.start;

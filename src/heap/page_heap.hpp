@@ -14,7 +14,7 @@ namespace poolalloc::heap {
 enum class Growth : uint8_t {
   kNone,
   kAllowance,  // by what is left of the allowance; a refusal tells the caller to drop caches first
-  kAny,        // and renew the allowance
+  kAny,        // and any growth renews the allowance
 };
 
 struct PageRequest {
