@@ -32,9 +32,24 @@ add_executable(bench_measure measure.cpp)
 set_target_properties(bench_measure PROPERTIES OUTPUT_NAME measure)
 target_link_libraries(bench_measure PRIVATE poolalloc_cli_lib)
 
+# The allocator once more, with epoch/base/lock.hpp ahead of its own. Not for every build of the
+# tests, as it doubles the compiling of the allocator.
+get_target_property(core_sources poolalloc_core SOURCES)
+string(REGEX MATCHALL "poolalloc_[a-z]+" layers "${core_sources}")
+add_library(bench_timed_core STATIC EXCLUDE_FROM_ALL)
+foreach(layer IN LISTS layers)
+  get_target_property(sources ${layer} SOURCES)
+  list(FILTER sources EXCLUDE REGEX "/base/lock\\.cpp$")
+  target_sources(bench_timed_core PRIVATE ${sources})
+endforeach()
+target_include_directories(bench_timed_core PUBLIC epoch ${PROJECT_SOURCE_DIR}/src)
+target_link_libraries(bench_timed_core PRIVATE poolalloc_flags)
+set_target_properties(bench_timed_core PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+
+add_executable(bench_epoch EXCLUDE_FROM_ALL epoch/main.cpp)
+set_target_properties(bench_epoch PROPERTIES OUTPUT_NAME epoch-cost)
+target_link_libraries(bench_epoch PRIVATE bench_timed_core bench_harness)
+
 # All that scripts/bench.sh needs.
 add_custom_target(bench_suite)
-add_dependencies(bench_suite bench_measure bench_memory bench_workloads)
-if(TARGET poolalloc)
-  add_dependencies(bench_suite poolalloc)
-endif()
+add_dependencies(bench_suite poolalloc bench_epoch bench_measure bench_memory bench_workloads)

@@ -18,7 +18,7 @@ from .results import Results
 
 SOURCE = Path(__file__).resolve().parents[2]
 # By group, in the default run and in the full one.
-ROUNDS = {"synthetic": (3, 5), "real": (3, 5), "latency": (1, 3), "memory": (3, 5), "epoch": (1, 1)}
+ROUNDS = {"synthetic": (3, 5), "real": (3, 5), "latency": (1, 3), "memory": (3, 5), "epoch": (1, 3)}
 
 
 def positive(text: str) -> float:

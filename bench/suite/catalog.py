@@ -13,8 +13,9 @@ VARIANTS = (NO_RSEQ, NO_HUGE)
 
 GROUPS = ("synthetic", "real", "latency", "memory", "epoch")
 TIMED_GROUPS = ("synthetic", "real")
-# The other memory cases measure no time, so their allocators may run side by side.
 TIMED_MEMORY_CASES = ("grow-buffers", "sparse-calloc")
+# These mostly sleep, so their allocators run side by side.
+SLEEPY_MEMORY_CASES = ("idle-threads", "idle-single", "idle-forked", "steady", "drift")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Workload:
     description: str
     command: tuple[str, ...]
     settings: tuple[str, ...] = ()
+    scale: float = 1
 
 
 def output_of(*command: str) -> str:
@@ -91,7 +93,8 @@ def own_workloads(program: Path, group: str, scale: float,
                   drift_seconds: float = 0) -> list[Workload]:
     listed = (line.split(None, 1) for line in output_of(str(program), "--list").splitlines())
     return [Workload(name, "latency" if name == "latency" else group, description,
-                     (str(program), name, str(drift_seconds / 600 if name == "drift" else scale)))
+                     (str(program), name, str(drift_seconds / 600 if name == "drift" else scale)),
+                     scale=scale)
             for name, description in listed]
 
 
@@ -99,4 +102,7 @@ def workloads(build: Path, scratch: Path, scale: float, drift_seconds: float) ->
     found = (own_workloads(build / "bench/workloads", "synthetic", scale)
              + real_programs(scratch)
              + own_workloads(build / "bench/memory-cases", "memory", scale, drift_seconds))
+    epoch_program = build / "bench/epoch-cost"
+    if epoch_program.exists():  # a build of the tests leaves it out
+        found += own_workloads(epoch_program, "epoch", scale)
     return sorted(found, key=lambda workload: GROUPS.index(workload.group))

@@ -3,10 +3,11 @@ import concurrent.futures
 import json
 import os
 import subprocess
+import time
 from pathlib import Path
 from typing import Any
 
-from .catalog import OURS, TIMED_MEMORY_CASES, Allocator, Workload
+from .catalog import OURS, SLEEPY_MEMORY_CASES, TIMED_MEMORY_CASES, Allocator, Workload
 
 # By allocator: "error", and for each metric its median, range, samples and ratio.
 Outcomes = dict[str, dict[str, Any]]
@@ -14,6 +15,8 @@ Outcomes = dict[str, dict[str, Any]]
 TUNING_PREFIXES = ("POOLALLOC_", "MALLOC_", "MIMALLOC_", "TCMALLOC_", "GLIBC_TUNABLES",
                    "LD_PRELOAD")
 TIMEOUT_SECONDS = 120
+# Between the starts of runs side by side, so that each has the CPUs to itself for its burst.
+STAGGER_SECONDS = 0.6
 GIB = 1 << 30
 
 
@@ -38,8 +41,11 @@ def interleaved(build: Path, workload: Workload, allocators: list[Allocator],
 def side_by_side(build: Path, workload: Workload, allocators: list[Allocator]) -> Outcomes:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with concurrent.futures.ThreadPoolExecutor(max(1, memory // (2 * GIB))) as pool:
-        parts = pool.map(lambda allocator: interleaved(build, workload, [allocator], 1), allocators)
-        return {name: outcome for part in parts for name, outcome in part.items()}
+        parts = []
+        for allocator in allocators:
+            parts.append(pool.submit(interleaved, build, workload, [allocator], 1))
+            time.sleep(STAGGER_SECONDS * workload.scale)
+        return {name: outcome for part in parts for name, outcome in part.result().items()}
 
 
 def measure(build: Path, workload: Workload, allocators: list[Allocator], rounds: int) -> Outcomes:
@@ -50,6 +56,6 @@ def measure(build: Path, workload: Workload, allocators: list[Allocator], rounds
         once = [allocator for allocator in allocators if allocator not in repeated]
         return {**interleaved(build, workload, repeated, rounds),
                 **interleaved(build, workload, once, 1)}
-    if workload.group == "memory":
+    if workload.name in SLEEPY_MEMORY_CASES:
         return side_by_side(build, workload, allocators)
-    return interleaved(build, workload, allocators, rounds)
+    return interleaved(build, workload, allocators, 1 if workload.group == "memory" else rounds)

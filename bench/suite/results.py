@@ -62,6 +62,14 @@ class Results:
             raise NotMeasured
         return max(peers, key=lambda peer: self.ratio(workloads, OURS, peer))
 
+    def epoch_cases(self) -> list[tuple[int, int]]:
+        """The heap's size and the amount freed, in MiB."""
+        parts = [name.split("/") for name in self.outcomes("epoch-cost").get(OURS, {})]
+        return sorted({(int(part[0]), int(part[1])) for part in parts if len(part) == 3})
+
+    def epoch_figure(self, heap: int, freed: int, metric: str) -> float:
+        return self.median("epoch-cost", OURS, f"{heap}/{freed}/{metric}")
+
     def problems(self) -> list[str]:
         return [f"{workload} under {allocator}: {outcome['error']}"
                 for workload in self.data["workloads"]

@@ -73,15 +73,22 @@ def ratio_table(results: Results, workloads: list[str], metric: str) -> str:
     return table(rows)
 
 
-def metric_table(results: Results, workload: str) -> str:
-    """Every metric that the workload printed itself."""
-    allocators = results.allocators([workload])
-    metrics = [name for name in results.outcomes(workload).get(OURS, {})
-               if name not in ("library", "error", "seconds", "peak_mib")]
-    metrics.sort(key=lambda name: name.rsplit("_", 1)[0])
+def latency_table(results: Results) -> str:
+    allocators = results.allocators(["latency"])
+    metrics = ["p50_ns", "p99_ns", "p99.9_ns", "p99.99_ns", "longest_ns", "returned_mib"]
     return table([["metric", *allocators]] + [
-        row(metric, allocators, partial(value_cell, results, workload, metric, 1))
-        for metric in metrics])
+        row(metric, allocators, partial(value_cell, results, "latency", metric, 1))
+        for metric in metrics if allocators])
+
+
+def epoch_table(results: Results) -> str:
+    columns = {"returned_by_free_mib": "returned at once, MiB",
+               "returned_mib": "by the epochs, MiB", "cpu_ms": "their CPU time, ms",
+               "hold_cpu_ms": "longest hold, CPU ms", "hold_wall_ms": "longest hold, wall ms"}
+    return table([["heap, MiB", "freed, MiB", *columns.values()]] + [
+        [str(heap), str(freed)] + [number(results.epoch_figure(heap, freed, metric))
+                                   for metric in columns]
+        for heap, freed in results.epoch_cases()])
 
 
 def memory_table(results: Results) -> str:
@@ -135,9 +142,9 @@ def figure_sections(results: Results, verdicts: list[Verdict]) -> dict[str, str]
         "Synthetic workloads: time": ratio_table(results, results.names("synthetic"), "seconds"),
         "Real programs: time": ratio_table(results, results.names("real"), "seconds"),
         "Peak resident memory": ratio_table(results, results.names(*TIMED_GROUPS), "peak_mib"),
-        "Latency": metric_table(results, "latency"),
+        "Latency": latency_table(results),
         "Memory cases": memory_table(results),
-        "Cost of an epoch": metric_table(results, "epoch-cost"),
+        "Cost of an epoch": epoch_table(results),
         "The share of huge pages": huge_page_table(results),
         "Targets": table([["target", "verdict", "figure"]] + [
             [verdict.target, verdict.verdict.replace("missed", "**missed**"), verdict.figure]
@@ -155,4 +162,5 @@ LEGEND = ("In the tables of time and peak memory, each other allocator's column 
 
 
 def markdown(sections: dict[str, str]) -> str:
-    return "\n\n".join([LEGEND] + [f"### {title}\n\n{body}" for title, body in sections.items()])
+    legend = [LEGEND] if "Peak resident memory" in sections else []
+    return "\n\n".join(legend + [f"### {title}\n\n{body}" for title, body in sections.items()])

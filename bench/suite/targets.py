@@ -110,6 +110,23 @@ def no_drift(results: Results) -> Finding:
     return ratio <= 1.02, f"{ratio:.3f} over {seconds:.0f} s"
 
 
+def longest_hold(results: Results) -> Finding:
+    cases = [(heap, freed) for heap, freed in results.epoch_cases() if heap == 4096]
+    if not cases:
+        raise NotMeasured
+    cpu, wall = (max(results.epoch_figure(*case, metric) for case in cases)
+                 for metric in ("hold_cpu_ms", "hold_wall_ms"))
+    return cpu <= 1, f"{cpu:.2f} ms ({wall:.2f} ms of wall time)"
+
+
+def epoch_cost(results: Results) -> Finding:
+    costs = {freed: [results.epoch_figure(heap, freed, "cpu_ms") for heap in (4096, 512)]
+             for freed in (0, 64, 128)}
+    return (all(large <= 1.5 * small + 1 for large, small in costs.values()),
+            "; ".join(f"{large:.1f} against {small:.1f} ms for {freed} MiB"
+                      for freed, (large, small) in costs.items()))
+
+
 TARGETS: list[tuple[str, Check]] = [
     ("One size: at most jemalloc's time", partial(against_jemalloc, "one-size", 1)),
     ("Bursts of 50: at most jemalloc's time", partial(against_jemalloc, "burst-50", 1)),
@@ -142,6 +159,9 @@ TARGETS: list[tuple[str, Check]] = [
      partial(near_glibc, "sparse-calloc")),
     ("Steady workload: at most 1 page fault per 1,000 pages used", no_refaults),
     ("Ten minutes of shifting sizes: last quarter at most 1.02 of the second", no_drift),
+    ("Epochs on a 4 GiB heap: no lock held for more than 1 ms of CPU time", longest_hold),
+    ("Epochs on 8 times the heap, with as much freed: at most 1.5 times the cost, plus 1 ms",
+     epoch_cost),
 ]
 
 

@@ -1,4 +1,4 @@
-if(CMAKE_CROSSCOMPILING OR NOT TARGET poolalloc)
+if(CMAKE_CROSSCOMPILING)
   return()
 endif()
 find_package(Python3 REQUIRED COMPONENTS Interpreter)

@@ -44,7 +44,7 @@ class Smoke(unittest.TestCase):
         unjudged = [verdict.target for verdict in targets.judge(Results({**self.data, "scale": 1}))
                     if verdict.verdict == "not measured"]
         self.assertEqual([target.split()[0] for target in unjudged],
-                         ["Real", "Peak", "Without", "Ten"])
+                         ["Real", "Peak", "Without", "Ten", "Epochs", "Epochs"])
 
     def test_the_page_gets_tables_and_charts(self):
         page = self.output / "page.md"
