@@ -1,9 +1,5 @@
 # The interface as programs see it. Most programs here also run on glibc, as the control.
 
-if(NOT TARGET poolalloc)
-  return()
-endif()
-
 # Calls must reach the library, however pointless or wrong the compiler finds them.
 add_compile_options(-fno-builtin -O1 $<$<COMPILE_LANGUAGE:CXX>:-fsized-deallocation>
   $<$<CXX_COMPILER_ID:GNU>:-Wno-alloc-size-larger-than>)

@@ -1,9 +1,5 @@
 # Failing system calls and aborted restartable sequences.
 
-if(NOT TARGET poolalloc)
-  return()
-endif()
-
 if(CMAKE_CXX_FLAGS MATCHES "-fsanitize=thread")
   # An object file on the command line keeps the archive's own definition out of every test.
   add_library(visible_kernel OBJECT visible_kernel.cpp)

@@ -116,8 +116,8 @@ int run_scenario(bool two_nodes) {
 
   use_every_size(heap);
   require_consistent_heap();
-  poolalloc::api::before_thread_creation();
   if (two_nodes) pretend_two_nodes();
+  poolalloc::api::before_thread_creation();
   on_another_cpu(heap);
   require_consistent_heap();
   for (int epoch = 0; epoch < 3; ++epoch) poolalloc::reclaim::run_epoch();

@@ -1,4 +1,4 @@
-// Has the kernel abort every restartable sequence of this program at each of its instructions.
+// Has the kernel abort the restartable sequences at each of their instructions.
 //
 // The instruction is overwritten with an undefined one. To deliver SIGILL the kernel must abort the
 // section, just as if it had preempted the thread there. Usage: rseq_aborts OBJDUMP
@@ -10,9 +10,12 @@
 
 #include <csignal>
 #include <cstring>
+#include <map>
 #include <string>
 
+#include "api/allocate.hpp"
 #include "base/bits.hpp"
+#include "cache/blocks.hpp"
 #include "os/rseq.hpp"
 #include "stamped_heap.hpp"
 
@@ -61,22 +64,29 @@ void write_code(uintptr_t address, const char* bytes) {
 
 uintptr_t load_address() { return _r_debug.r_map->l_addr; }
 
-std::vector<uintptr_t> instructions_of(const Section& section, const std::string& objdump) {
+struct Listing {
+  std::vector<uintptr_t> addresses;
+  std::string mnemonics;  // the same for each inlined copy of a section
+};
+
+Listing disassemble(const Section& section, const std::string& objdump) {
   const uintptr_t start = section.start - load_address();
   const std::string command = objdump +
                               " -d --no-show-raw-insn --start-address=" + std::to_string(start) +
                               " --stop-address=" + std::to_string(start + section.length) +
                               " /proc/" + std::to_string(getpid()) + "/exe";
-  FILE* listing = popen(command.c_str(), "r");
-  REQUIRE(listing != nullptr);
-  std::vector<uintptr_t> addresses;
-  for (char line[1024]; fgets(line, sizeof line, listing) != nullptr;) {
+  FILE* output = popen(command.c_str(), "r");
+  REQUIRE(output != nullptr);
+  Listing listing;
+  for (char line[1024]; fgets(line, sizeof line, output) != nullptr;) {
     char* end = nullptr;
     const uintptr_t offset = strtoul(line, &end, 16);
-    if (end[0] == ':' && end[1] == '\t') addresses.push_back(load_address() + offset);
+    if (end[0] != ':' || end[1] != '\t') continue;
+    listing.addresses.push_back(load_address() + offset);
+    listing.mnemonics.append(end + 2, std::strcspn(end + 2, " \t\n")).push_back(' ');
   }
-  REQUIRE(pclose(listing) == 0 && !addresses.empty() && addresses[0] == section.start);
-  return addresses;
+  REQUIRE(pclose(output) == 0 && listing.addresses.at(0) == section.start);
+  return listing;
 }
 
 constexpr size_t kSizes[] = {64, 2048};
@@ -113,6 +123,10 @@ void use_every_section() {
     heap.resize_last(2 * size);
     heap.resize_last(size);
     heap.free_all();
+    // The slow paths try the private lists again, but succeed there only after an abort.
+    poolalloc::api::deallocate_slow(poolalloc::api::allocate_slow(size));
+    poolalloc::api::deallocate_sized_slow(poolalloc::api::allocate_slow(size), size);
+    poolalloc::cache::deallocate(poolalloc::cache::allocate(size, 16));
   }
   heap.allocate(8192, 100);
   heap.free_all();
@@ -162,23 +176,25 @@ int run(const std::string& objdump) {
   REQUIRE(sched_setaffinity(0, sizeof here, &here) == 0);
   use_every_section();
 
-  size_t steps = 0;
-  size_t missed = 0;
-  const Section* const begin = __start___rseq_cs;
-  const Section* const end = __stop___rseq_cs;
-  for (const Section* section = begin; section != end; ++section) {
+  // Some inlined copies lie on paths that only options reach. Each section must have another.
+  std::map<std::string, size_t> copies_done;
+  size_t copies = 0;
+  for (const Section* section = __start___rseq_cs; section < __stop___rseq_cs; ++section) {
     if (!make_writable(*section)) return skip("this system forbids writable code");
-    for (const uintptr_t address : instructions_of(*section, objdump)) {
-      ++steps;
+    const Listing listing = disassemble(*section, objdump);
+    bool done = true;
+    for (const uintptr_t address : listing.addresses) {
       // First once, with interference; then at every pass, which no call may wait out.
-      if (abort_at(*section, address, true) == 1 && abort_at(*section, address, false) > 0)
-        continue;
-      fprintf(stderr, "never reached: %#zx\n", address - load_address());
-      ++missed;
+      done &= abort_at(*section, address, true) == 1 && abort_at(*section, address, false) > 0;
     }
+    copies_done[listing.mnemonics] += done ? 1 : 0;
+    ++copies;
   }
-  printf("%td sections aborted at %zu of %zu instructions\n", end - begin, steps - missed, steps);
-  return steps != 0 && missed == 0 ? 0 : 1;
+  printf("%zu copies of %zu sections; aborted at every instruction:\n", copies, copies_done.size());
+  for (const auto& [mnemonics, count] : copies_done)
+    printf("%zu of %s\n", count, mnemonics.c_str());
+  for (const auto& [mnemonics, count] : copies_done) REQUIRE(count != 0);
+  return copies != 0 ? 0 : 1;
 }
 
 }  // namespace
