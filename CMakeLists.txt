@@ -25,6 +25,7 @@ include(GNUInstallDirs)
 add_subdirectory(src)
 add_subdirectory(preload)
 add_subdirectory(src/cli)
+add_subdirectory(scripts/packaging)
 
 if(POOLALLOC_BUILD_BENCHMARKS OR POOLALLOC_BUILD_TESTS)  # the tests run the suite
   add_subdirectory(bench)

@@ -1,0 +1,22 @@
+# A user's project. It fetches poolalloc if GIT_URL is set, and otherwise finds it installed.
+cmake_minimum_required(VERSION 3.21)
+project(consumer LANGUAGES C)
+
+if(GIT_URL)
+  include(FetchContent)
+  FetchContent_Declare(poolalloc GIT_REPOSITORY ${GIT_URL} GIT_TAG main)
+  FetchContent_MakeAvailable(poolalloc)
+else()
+  find_package(poolalloc 0.1 REQUIRED)
+endif()
+enable_language(CXX)
+
+add_link_options(LINKER:--as-needed)
+foreach(library IN ITEMS poolalloc static prefixed)
+  add_executable(aware_${library} aware.c)
+  target_link_libraries(aware_${library} PRIVATE poolalloc::${library})
+endforeach()
+foreach(library IN ITEMS poolalloc static)
+  add_executable(unaware_${library} unaware.cpp)
+  target_link_libraries(unaware_${library} PRIVATE poolalloc::${library})
+endforeach()
