@@ -32,10 +32,11 @@ configure_file(poolalloc.1.in poolalloc.1 @ONLY)
 install(FILES ${CMAKE_CURRENT_BINARY_DIR}/poolalloc.1 DESTINATION ${CMAKE_INSTALL_MANDIR}/man1)
 
 set(package_dir ${CMAKE_INSTALL_LIBDIR}/cmake/poolalloc)
-install(EXPORT poolalloc NAMESPACE poolalloc:: FILE poolalloc-config.cmake
+install(EXPORT poolalloc NAMESPACE poolalloc:: FILE poolalloc-targets.cmake
   DESTINATION ${package_dir})
 write_basic_package_version_file(poolalloc-config-version.cmake COMPATIBILITY SameMajorVersion)
-install(FILES ${CMAKE_CURRENT_BINARY_DIR}/poolalloc-config-version.cmake DESTINATION ${package_dir})
+install(FILES poolalloc-config.cmake ${CMAKE_CURRENT_BINARY_DIR}/poolalloc-config-version.cmake
+  DESTINATION ${package_dir})
 
 # Paths in the .pc files start from their own folder, so the prefix may be chosen at install time.
 file(RELATIVE_PATH pc_to_include

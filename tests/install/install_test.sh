@@ -101,7 +101,9 @@ test_deb() {
   dpkg-deb --extract poolalloc_*.deb root
   check_command "$work/root/usr"
   check_pkg_config "$work/root/usr"
-  check_cmake_project -DCMAKE_PREFIX_PATH="$work/root/usr"
+  # As on a system where /lib is a link, and /bin is first on PATH.
+  ln -s usr/lib root/lib
+  check_cmake_project -DCMAKE_PREFIX_PATH="$work/root"
 }
 
 # FetchContent calls add_subdirectory, so this covers both. The repository is a copy of the working
