@@ -7,6 +7,13 @@ target_compile_options(poolalloc_flags INTERFACE
   -fPIC -fvisibility=hidden -fvisibility-inlines-hidden -fno-exceptions -fno-rtti
   -fno-threadsafe-statics -fasynchronous-unwind-tables -ftls-model=initial-exec -fno-plt)
 
+if(CMAKE_SYSTEM_PROCESSOR STREQUAL x86_64)
+  # Skylake and its kin decode a jump that touches a 32-byte boundary anew each time. Every processor
+  # since 2008 has popcnt.
+  target_compile_options(poolalloc_flags INTERFACE -mpopcnt
+    $<$<CXX_COMPILER_ID:GNU>:-Wa,-mbranches-within-32B-boundaries>)
+endif()
+
 # One object library per layer, in include order: a layer includes only those before it.
 set(layers base os pool topology heap cache reclaim inspect api)
 add_library(poolalloc_core STATIC EXCLUDE_FROM_ALL)

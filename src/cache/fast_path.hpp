@@ -31,18 +31,23 @@ struct CpuTables {
   uint64_t dummy[heap::kMaxArenas * heap::kTagsPerArena];
 };
 
+// From the entries of the table at `offset`.
+constexpr ptrdiff_t distance_to_dummy(size_t offset) {
+  return offsetof(CpuTables, dummy) - offset - 2 * sizeof(ptrdiff_t);
+}
+
 [[gnu::visibility("hidden")]] extern FastPath fast_path;
 [[gnu::visibility("hidden")]] extern CpuTables cpu_tables;
 
 [[gnu::always_inline]] inline bool pop_private(size_t size_class, void*& block) {
-  return os::rseq::pop(fast_path.area, cpu_tables.pop.entries(),
-                       address_of(&cpu_tables.dummy[size_class]), fast_path.secret, block);
+  return os::rseq::pop<distance_to_dummy(offsetof(CpuTables, pop))>(
+      fast_path.area, cpu_tables.pop.entries(), size_class, fast_path.secret, block);
 }
 
 // The lists of tag 0 stay full, so a block that is not small misses here too.
 [[gnu::always_inline]] inline bool push_private(size_t tag, void* block) {
-  return os::rseq::push(fast_path.area, cpu_tables.push.entries(),
-                        address_of(&cpu_tables.dummy[tag]), fast_path.secret, block);
+  return os::rseq::push<distance_to_dummy(offsetof(CpuTables, push))>(
+      fast_path.area, cpu_tables.push.entries(), tag, fast_path.secret, block);
 }
 
 [[gnu::always_inline]] inline bool try_allocate(size_t size, void*& block) {

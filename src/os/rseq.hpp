@@ -37,12 +37,17 @@ AreaOffset registered_area();
 // Negative if the thread is not registered.
 inline int32_t current_cpu(AreaOffset area);
 
+// For the next two, `slot` is `kLists + 8 * index` bytes after `table`. In this form the index,
+// which free has to wait for, goes straight into the addressing mode.
+
 // Fails if the list is empty or the first block's link is damaged.
-inline bool pop(AreaOffset area, const ptrdiff_t* table, uintptr_t slot, const uint64_t& secret,
+template <ptrdiff_t kLists>
+inline bool pop(AreaOffset area, const ptrdiff_t* table, size_t index, const uint64_t& secret,
                 void*& block);
 
 // Fails if the list is full or `block` is its first block already.
-inline bool push(AreaOffset area, const ptrdiff_t* table, uintptr_t slot, const uint64_t& secret,
+template <ptrdiff_t kLists>
+inline bool push(AreaOffset area, const ptrdiff_t* table, size_t index, const uint64_t& secret,
                  void* block);
 
 // Swaps the whole list with `list`. Fails if the CPU's table entry is 0.

@@ -37,8 +37,10 @@ inline int32_t current_cpu(AreaOffset area) {
 
 // The empty asm after each section keeps GCC before 12.4 from misplacing an asm goto's outputs.
 
-[[gnu::always_inline]] inline bool pop(AreaOffset area, const ptrdiff_t* table, uintptr_t slot,
+template <ptrdiff_t kLists>
+[[gnu::always_inline]] inline bool pop(AreaOffset area, const ptrdiff_t* table, size_t index,
                                        const uint64_t& secret, void*& block) {
+  const uintptr_t slot = reinterpret_cast<uintptr_t>(table + index) + kLists;
   uint64_t cache = 0;
   uint64_t list = 0;
   uint64_t next = 0;
@@ -67,8 +69,10 @@ miss:
   return false;
 }
 
-[[gnu::always_inline]] inline bool push(AreaOffset area, const ptrdiff_t* table, uintptr_t slot,
+template <ptrdiff_t kLists>
+[[gnu::always_inline]] inline bool push(AreaOffset area, const ptrdiff_t* table, size_t index,
                                         const uint64_t& secret, void* block) {
+  const uintptr_t slot = reinterpret_cast<uintptr_t>(table + index) + kLists;
   uint64_t cache = 0;
   uint64_t room = 0;
   uint64_t first = 0;

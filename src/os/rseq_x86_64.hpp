@@ -31,7 +31,8 @@ inline int32_t current_cpu(AreaOffset area) {
 
 // The empty asm after each section keeps GCC before 12.4 from misplacing an asm goto's outputs.
 
-[[gnu::always_inline]] inline bool pop(AreaOffset area, const ptrdiff_t* table, uintptr_t slot,
+template <ptrdiff_t kLists>
+[[gnu::always_inline]] inline bool pop(AreaOffset area, const ptrdiff_t* table, size_t index,
                                        const uint64_t& secret, void*& block) {
   uint64_t cache = 0;
   uint64_t room = 0;
@@ -40,20 +41,21 @@ inline int32_t current_cpu(AreaOffset area) {
       POOLALLOC_RSEQ_BEGIN("%[cache]")  //
       "movslq %%fs:4(%[area]), %[cache]\n"
       "mov (%[table], %[cache], 8), %[cache]\n"
-      "mov (%[slot], %[cache]), %[block]\n"
-      "movzwl %w[block], %k[room]\n"
+      "add %[table], %[cache]\n"
+      "mov %c[lists](%[cache], %[index], 8), %[block]\n"
+      "lea 1(%[block]), %k[room]\n"
       "shr $16, %[block]\n"
       "jz %l[miss]\n"
       "mov (%[block]), %[next]\n"
       "xor %[secret], %[next]\n"
       "test $0xfffff, %k[next]\n"
       "jnz %l[miss]\n"
-      "inc %k[room]\n"
-      "add %[room], %[next]\n"
-      "mov %[next], (%[slot], %[cache])\n"
+      "mov %w[room], %w[next]\n"
+      "mov %[next], %c[lists](%[cache], %[index], 8)\n"
       "2:\n"
       : [block] "=&a"(block), [cache] "=&r"(cache), [room] "=&r"(room), [next] "=&r"(next)
-      : [area] "r"(area), [table] "r"(table), [slot] "r"(slot), [secret] "m"(secret)
+      : [area] "r"(area), [table] "r"(table), [lists] "i"(kLists), [index] "r"(index),
+        [secret] "m"(secret)
       : "cc", "memory"
       : miss);
   asm("");
@@ -62,7 +64,8 @@ miss:
   return false;
 }
 
-[[gnu::always_inline]] inline bool push(AreaOffset area, const ptrdiff_t* table, uintptr_t slot,
+template <ptrdiff_t kLists>
+[[gnu::always_inline]] inline bool push(AreaOffset area, const ptrdiff_t* table, size_t index,
                                         const uint64_t& secret, void* block) {
   uint64_t cache = 0;
   uint64_t room = 0;
@@ -71,7 +74,8 @@ miss:
   asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[cache]")  //
                     "movslq %%fs:4(%[area]), %[cache]\n"
                     "mov (%[table], %[cache], 8), %[cache]\n"
-                    "mov (%[slot], %[cache]), %[first]\n"
+                    "add %[table], %[cache]\n"
+                    "mov %c[lists](%[cache], %[index], 8), %[first]\n"
                     "movzwl %w[first], %k[room]\n"
                     "xor %[room], %[first]\n"
                     "sub $1, %k[room]\n"
@@ -81,11 +85,11 @@ miss:
                     "xor %[secret], %[first]\n"
                     "mov %[first], (%[block])\n"
                     "or %[shifted], %[room]\n"
-                    "mov %[room], (%[slot], %[cache])\n"
+                    "mov %[room], %c[lists](%[cache], %[index], 8)\n"
                     "2:\n"
                     : [cache] "=&r"(cache), [room] "=&r"(room), [first] "=&r"(first)
-                    : [area] "r"(area), [table] "r"(table), [slot] "r"(slot), [secret] "m"(secret),
-                      [block] "r"(block), [shifted] "r"(shifted)
+                    : [area] "r"(area), [table] "r"(table), [lists] "i"(kLists), [index] "r"(index),
+                      [secret] "m"(secret), [block] "r"(block), [shifted] "r"(shifted)
                     : "cc", "memory"
                     : miss);
   asm("");
