@@ -48,6 +48,9 @@ struct alignas(kPadding) PrivateCache {
   Tag home;    // the tag of size class 0 on the node where the thread last missed
   bool owned;  // guarded by cache_lock
 
+  // Where the owner has its `thread_cache`. No two living threads share that. Guarded by
+  // cache_lock.
+  const void* owner;
   PrivateCache* next_spare;  // guarded by cache_lock
 
   Relaxed<uint64_t> span_batches;

@@ -28,24 +28,24 @@ void make_spare(PrivateCache& cache) {
   spare_caches = &cache;
 }
 
-void give_up_cache() {
-  PrivateCache* cache = thread_cache;
-  if (cache == nullptr) return;
-  drain(*cache, Drain::kAll);
-  const Guard guard(cache_lock);
-  thread_cache = nullptr;
-  make_spare(*cache);
-}
-
 void on_thread_exit(void*) {
   calls_without_cache = kNever;
-  give_up_cache();
+  give_up_thread_cache();
+}
+
+// A thread that makes its cache in the last round of its destructors ends without handing it on.
+// Stacks are reused, so a later thread finds itself named as the owner. Requires cache_lock.
+void recover_abandoned_caches() {
+  for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
+    if (cache->owned && cache->owner == &thread_cache) make_spare(*cache);
+  }
 }
 
 // Also makes the key. A spare from before the arenas were added is passed over for good.
 bool take_spare(uint32_t arenas, PrivateCache*& cache) {
   const Guard guard(cache_lock);
   if (!has_exit_key) has_exit_key = pthread_key_create(&exit_key, on_thread_exit) == 0;
+  if (spare_caches == nullptr) recover_abandoned_caches();
   while (has_exit_key && cache == nullptr && spare_caches != nullptr) {
     if (spare_caches->arenas >= arenas) cache = spare_caches;
     spare_caches = spare_caches->next_spare;
@@ -55,13 +55,22 @@ bool take_spare(uint32_t arenas, PrivateCache*& cache) {
 
 }  // namespace
 
+void give_up_thread_cache() {
+  PrivateCache* cache = thread_cache;
+  if (cache == nullptr) return;
+  drain(*cache, Drain::kAll);
+  const Guard guard(cache_lock);
+  thread_cache = nullptr;
+  make_spare(*cache);
+}
+
 PrivateCache* ensure_thread_cache() {
   const uint32_t arenas = heap::arena_count();
   if (thread_cache != nullptr && thread_cache->arenas >= arenas) [[likely]]
     return thread_cache;
   if (calls_without_cache == kNever || ++calls_without_cache < kCallsWithoutCache) return nullptr;
   if (!os::single_threaded()) topology::ensure_per_cpu();
-  give_up_cache();
+  give_up_thread_cache();
 
   // pthread_setspecific allocates if the program has made many keys.
   calls_without_cache = kNever;
@@ -73,6 +82,7 @@ PrivateCache* ensure_thread_cache() {
     const Guard guard(cache_lock);
     if (registered) {
       cache->owned = true;
+      cache->owner = &thread_cache;
       thread_cache = cache;
     } else {
       make_spare(*cache);

@@ -71,6 +71,9 @@ inline bool exchange_on_thread(PrivateCache& cache, Tag tag, Batch& batch) {
 // The calling thread's cache, with lists for every arena; null if it should do without for now.
 PrivateCache* ensure_thread_cache();
 
+// Empties the calling thread's cache, if it has one, and makes it a spare.
+void give_up_thread_cache();
+
 // In the child: the caches of vanished threads become spares. Requires cache_lock.
 void reset_thread_caches_after_fork();
 

@@ -1,6 +1,7 @@
 #include "os/rseq.hpp"
 
 #include "base/bits.hpp"
+#include "base/system_call.hpp"
 
 // Weak, because glibc has them only since 2.35.
 extern "C" {
@@ -33,5 +34,14 @@ AreaOffset unregistered_area() {
 }
 
 AreaOffset registered_area() { return __rseq_offset; }
+
+bool set_registered(bool registered) {
+  constexpr int kUnregister = 1;
+  // glibc reports the size of the fields that the kernel supports, but registers no less than this.
+  constexpr unsigned kOriginalSize = 32;
+  const uintptr_t area = address_of(__builtin_thread_pointer()) + __rseq_offset;
+  const unsigned size = __rseq_size < kOriginalSize ? kOriginalSize : __rseq_size;
+  return system_call(SYS_rseq, area, size, registered ? 0 : kUnregister, kSignature) == 0;
+}
 
 }  // namespace poolalloc::os::rseq

@@ -34,6 +34,10 @@ AreaOffset unregistered_area();
 // Requires that unusable_reason() is null.
 AreaOffset registered_area();
 
+// Ends or renews glibc's registration of the calling thread. False if the kernel refuses.
+// Requires that unusable_reason() is null.
+bool set_registered(bool registered);
+
 // Negative if the thread is not registered.
 inline int32_t current_cpu(AreaOffset area);
 

@@ -27,6 +27,9 @@
 
 namespace poolalloc::os::rseq {
 
+// What glibc registers, and what precedes each abort handler.
+inline constexpr uint32_t kSignature = 0xd428bc00;
+
 inline char* area_address(AreaOffset area) {
   return static_cast<char*>(__builtin_thread_pointer()) + area;
 }

@@ -23,6 +23,9 @@
 
 namespace poolalloc::os::rseq {
 
+// What glibc registers, and what precedes each abort handler.
+inline constexpr uint32_t kSignature = 0x53053053;
+
 inline int32_t current_cpu(AreaOffset area) {
   int32_t cpu = 0;
   asm volatile("mov %%fs:4(%1), %0" : "=r"(cpu) : "r"(area));

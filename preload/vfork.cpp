@@ -1,0 +1,92 @@
+// A child of vfork runs on its parent's rseq area, but the kernel neither updates the CPU id there
+// nor aborts the child's sections. If it allocated, as shells and Java's launcher do, it would race
+// with the threads on whichever CPU its parent last ran. So the parent leaves rseq for the time.
+#include <cerrno>
+
+#include "cache/fast_path.hpp"
+#include "cache/thread_cache.hpp"
+#include "os/process.hpp"
+
+using namespace poolalloc;
+
+extern "C" {
+
+[[gnu::used]] bool leave_rseq_for_vfork() {
+  return !os::single_threaded() && os::rseq::current_cpu(cache::fast_path.area) >= 0 &&
+         os::rseq::set_registered(false);
+}
+
+// Runs in the parent only.
+[[gnu::used]] int finish_vfork(long result, bool left_rseq) {
+  if (left_rseq && os::rseq::set_registered(true)) cache::give_up_thread_cache();
+  if (result >= 0) return static_cast<int>(result);
+  errno = static_cast<int>(-result);
+  return -1;
+}
+
+}  // extern "C"
+
+// The child overwrites the stack, so the return address and `left_rseq` wait in registers.
+#if defined(__x86_64__)
+asm(R"(
+  .pushsection .text
+  .globl vfork
+  .type vfork, @function
+vfork:
+  .cfi_startproc
+  endbr64
+  push %rax
+  .cfi_adjust_cfa_offset 8
+  call leave_rseq_for_vfork
+  movzbl %al, %esi
+  pop %rax
+  .cfi_adjust_cfa_offset -8
+  pop %rdx
+  .cfi_adjust_cfa_offset -8
+  .cfi_register %rip, %rdx
+  mov $58, %eax  # SYS_vfork
+  syscall
+  test %rax, %rax
+  jnz 1f
+  jmp *%rdx      # not ret, which would let the child overwrite the parent's shadow stack entry
+1:
+  push %rdx
+  .cfi_adjust_cfa_offset 8
+  .cfi_offset %rip, -8
+  mov %rax, %rdi
+  jmp finish_vfork
+  .cfi_endproc
+  .size vfork, . - vfork
+  .popsection
+)");
+#else
+asm(R"(
+  .pushsection .text
+  .balign 4
+  .globl vfork
+  .type vfork, %function
+vfork:
+  .cfi_startproc
+  hint 34  // bti c
+  str x30, [sp, -16]!
+  .cfi_adjust_cfa_offset 16
+  .cfi_offset x30, -16
+  bl leave_rseq_for_vfork
+  ldr x30, [sp], 16
+  .cfi_adjust_cfa_offset -16
+  .cfi_restore x30
+  and w9, w0, 1
+  mov x0, 0x4111  // CLONE_VM | CLONE_VFORK | SIGCHLD
+  mov x1, sp
+  mov x8, 220     // SYS_clone
+  svc 0
+  cbnz x0, 1f
+  br x30          // not ret, which would let the child overwrite the parent's shadow stack entry
+1:
+  mov w1, w9
+  b finish_vfork
+  .cfi_endproc
+  .size vfork, . - vfork
+  .popsection
+)");
+#endif
