@@ -27,7 +27,7 @@ bool Lock::reenter() {
   while (thread_id_ == 0) {
     thread_id_ = last_thread_id.fetch_add(2, std::memory_order_relaxed) + 2;
   }
-  if ((word_.load(std::memory_order_relaxed) & ~kSleepers) != thread_id_) return false;
+  if (!held_by_caller()) return false;
   ++depth_;
   return true;
 }

@@ -23,6 +23,11 @@ class Lock {
 
   bool try_lock();
 
+  // Relaxed: only this thread ever stores its own id.
+  bool held_by_caller() const {
+    return thread_id_ != 0 && (word_.load(std::memory_order_relaxed) & ~kSleepers) == thread_id_;
+  }
+
   void unlock() {
     if (depth_ != 0) [[unlikely]] {
       --depth_;

@@ -106,6 +106,8 @@ bool PageHeap::age() {
 }
 
 void PageHeap::purge(size_t bytes, bool whole_chunks_only) {
+  // A child of fork comes here, perhaps from a signal handler that interrupted a change of ours.
+  if (lock_.held_by_caller() || purge_lock_.held_by_caller()) return;
   purge_pass(bytes, [&](const Chunk& chunk) {
     if (chunk.free == kWholeChunk) return Selection{kWholeChunk, false};
     if (chunk.idle() == 0) return Selection{0, false};
