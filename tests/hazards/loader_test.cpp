@@ -1,0 +1,107 @@
+// The dynamic loader allocates with its own locks held, and can unload code.
+#include <dlfcn.h>
+#include <fcntl.h>
+#include <link.h>
+#include <sys/mman.h>
+#include <sys/sendfile.h>
+
+#include <cstdio>
+#include <cstring>
+
+#include "hazards/activity.hpp"
+#include "hazards/harness.hpp"
+
+namespace poolalloc::hazards {
+namespace {
+
+template <typename Function>
+Function* find(void* library, const char* name) {
+  void* symbol = dlsym(library, name);
+  CHECK(symbol != nullptr);
+  return reinterpret_cast<Function*>(symbol);
+}
+
+// The loader takes each copy for another library.
+int copy_of(const char* path) {
+  const int original = open(path, O_RDONLY);
+  const int copy = memfd_create("plugin", 0);
+  CHECK(original >= 0 && copy >= 0 && sendfile(copy, original, nullptr, 64 * kMiB) > 0);
+  close(original);
+  return copy;
+}
+
+// More libraries than a thread's table of thread-local data has spare entries, so that glibc must
+// reallocate the table, and free the data of closed libraries, inside __tls_get_addr.
+HAZARD(libraries_with_thread_local_data_come_and_go) {
+  constexpr int kCopies = 24;
+  static int copies[kCopies];
+  for (int& copy : copies) copy = copy_of(PLUGIN);
+  const Background allocating(2, [] { churn_small(); });
+  const auto load_and_unload = [] {
+    for (int round = 0; round < 5; ++round) {
+      void* libraries[kCopies];
+      for (int i = 0; i < kCopies; ++i) {
+        char path[32];
+        snprintf(path, sizeof path, "/proc/self/fd/%d", copies[i]);
+        CHECK((libraries[i] = dlopen(path, RTLD_NOW)) != nullptr);
+        CHECK(find<int()>(libraries[i], "count_calls_on_this_thread")() == 1);
+        churn_small();
+      }
+      for (void* library : libraries) CHECK(dlclose(library) == 0);
+    }
+  };
+  join(start_thread(load_and_unload));
+  load_and_unload();
+}
+
+// The thread that used the library outlives the handle, as do the fork handlers and the reclaimer.
+void open_use_and_close(const char* path) {
+  static const char* name;
+  name = path;
+  for (int round = 0; round < 2; ++round) {
+    join(start_thread([] {
+      void* library = dlopen(name, RTLD_NOW | RTLD_LOCAL);
+      CHECK(library != nullptr);
+      auto* allocate = find<void*(size_t)>(library, "poolalloc_malloc");
+      auto* release = find<void(void*)>(library, "poolalloc_free");
+      std::vector<void*> blocks(2000);
+      for (size_t i = 0; i < blocks.size(); ++i) {
+        CHECK((blocks[i] = allocate(i % 2 == 0 ? 100 : 100 << 10)) != nullptr);
+      }
+      for (void* block : blocks) release(block);
+      CHECK(dlclose(library) == 0);
+    }));
+    usleep(30000);  // a few epochs, in which a thread in unmapped code would crash
+    in_child([] { churn(); });
+  }
+}
+
+// In the control run malloc stays glibc's, and dlopen really is what loads poolalloc.
+HAZARD(poolalloc_itself_is_opened_and_closed) { open_use_and_close(LIBRARY); }
+HAZARD(prefixed_library_is_opened_and_closed) { open_use_and_close(PREFIXED_LIBRARY); }
+
+// The first thread is when poolalloc loads hwloc, and these callers hold the loader's locks.
+HAZARD(first_thread_starts_in_a_library_constructor) {
+  void* library = dlopen(THREADED_PLUGIN, RTLD_NOW);
+  CHECK(library != nullptr && *find<int>(library, "threads_run_by_constructor") == 1);
+  churn_on_threads();
+}
+
+HAZARD(first_thread_starts_inside_dl_iterate_phdr) {
+  const auto visit = [](dl_phdr_info* /*object*/, size_t /*size*/, void* /*data*/) {
+    churn_on_threads();
+    return 0;
+  };
+  CHECK(dl_iterate_phdr(visit, nullptr) == 0);
+}
+
+HAZARD(pending_dlerror_survives) {
+  CHECK(dlopen("/no/such/library.so", RTLD_NOW) == nullptr);
+  grow_until_reclaimer_runs();
+  churn_on_threads();
+  const char* error = dlerror();
+  CHECK(error != nullptr && strstr(error, "/no/such/library.so") != nullptr);
+}
+
+}  // namespace
+}  // namespace poolalloc::hazards

@@ -1,0 +1,155 @@
+// The reclaimer's thread does its work, and the program cannot tell that it is there.
+#include <sys/syscall.h>
+
+#include <cerrno>
+#include <csignal>
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+
+#include "hazards/activity.hpp"
+#include "hazards/confinement.hpp"
+#include "hazards/harness.hpp"
+
+namespace poolalloc::hazards {
+namespace {
+
+// The last thread to end calls exit, which must run the program's handlers.
+void check_ends_after_pthread_exit(void (*last_thread)()) {
+  int ended[2];
+  CHECK(pipe(ended) == 0);
+  static const int report = ended[1];
+  in_child([&] {
+    atexit([] { CHECK(write(report, "y", 1) == 1); });
+    grow_until_reclaimer_runs();
+    if (last_thread != nullptr) start_thread(last_thread);
+    pthread_exit(nullptr);
+  });
+  close(report);
+  char byte = 0;
+  CHECK(read(ended[0], &byte, 1) == 1);
+}
+
+HAZARD(main_calls_pthread_exit) { check_ends_after_pthread_exit(nullptr); }
+
+HAZARD(main_calls_pthread_exit_before_its_threads_end) {
+  check_ends_after_pthread_exit([] {
+    usleep(100000);
+    Pile(16 * kMiB).release();
+  });
+}
+
+HAZARD(main_is_cancelled) {
+  in_child([] {
+    grow_until_reclaimer_runs();
+    pthread_cancel(pthread_self());
+    pause();
+    CHECK(false);
+  });
+}
+
+// In the child of a fork, the one thread is not the one that ran main.
+HAZARD(forking_thread_returns_in_the_child) {
+  join(start_thread([] {
+    const pid_t child = fork_child();
+    if (child != 0) return await_child(child);
+    grow_until_reclaimer_runs();
+  }));
+}
+
+// Sent to the process, a signal goes to any thread that does not block it. Each of these would
+// kill.
+HAZARD(signals_blocked_late_reach_sigwait) {
+  grow_until_reclaimer_runs();
+  for (const int number : {SIGTERM, SIGINT, SIGUSR1, SIGALRM, SIGPIPE, SIGRTMIN, SIGRTMAX}) {
+    sigset_t one;
+    sigemptyset(&one);
+    sigaddset(&one, number);
+    sigset_t before;
+    CHECK(sigprocmask(SIG_BLOCK, &one, &before) == 0 && sigismember(&before, number) == 0);
+    CHECK(kill(getpid(), number) == 0);
+    usleep(1000);
+    int received = 0;
+    CHECK(sigwait(&one, &received) == 0 && received == number);
+  }
+}
+
+HAZARD(small_process_has_one_thread) {
+  Pile(32 * kMiB).release();
+  CHECK(thread_count() == 1);
+}
+
+PROMISE(no_wake_ups_with_nothing_to_reclaim) {
+  const Pile kept(4 * kMiB);
+  grow_until_reclaimer_runs();
+  const std::vector<long> others = thread_ids_but_own();
+  CHECK(others.size() == 1);
+  const auto sleeps_through_30_epochs = [&] {
+    const long before = thread_field(others[0], "voluntary_ctxt_switches:");
+    usleep(300000);
+    return thread_field(others[0], "voluntary_ctxt_switches:") == before;
+  };
+  CHECK(eventually(sleeps_through_30_epochs));
+  check_idle_memory_returns(32 * kMiB);  // and new work wakes it
+}
+
+// Without a thread, a program that goes on allocating a little must still get rid of a burst.
+void check_slow_paths_reclaim() {
+  const long before = resident_bytes();
+  for (const size_t block_size : {200, 3000}) Pile(kBigHeap, block_size).release();
+  CHECK(thread_count() == 1);
+  CHECK_AT_MOST(resident_bytes() - before, kBigHeap * 3 / 2);
+  if (!on_poolalloc()) return;
+  CHECK(eventually([&] {
+    Pile(kMiB).release();
+    return resident_bytes() - before < kBigHeap / 4;
+  }));
+}
+
+PROMISE(retention_is_bounded_with_the_thread_off) {
+  relaunch({"POOLALLOC_THREAD=0"});
+  check_slow_paths_reclaim();
+}
+
+HAZARD(threads_cannot_be_created) {
+  refuse_calls({SYS_clone, SYS_clone3}, EAGAIN);
+  check_slow_paths_reclaim();
+}
+
+// glibc carves static thread-local data out of each thread's stack, the reclaimer's included.
+HAZARD(huge_static_thread_local_data) {
+  std::vector<char> setting(8192);
+  const char* preloaded = getenv("LD_PRELOAD");
+  snprintf(setting.data(), setting.size(), "LD_PRELOAD=%s %s", preloaded ? preloaded : "",
+           HUGE_TLS_PLUGIN);
+  relaunch({setting.data()});
+  check_idle_memory_returns();
+}
+
+// Creating a thread with default attributes takes the lock that this call holds around malloc.
+HAZARD(heap_grows_under_the_lock_of_thread_attributes) {
+  constexpr size_t kMaskBytes = 128 << 10;
+  const std::vector<char> mask(kMaskBytes, -1);
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  const auto* cpus = reinterpret_cast<const cpu_set_t*>(mask.data());
+  CHECK(pthread_attr_setaffinity_np(&attributes, kMaskBytes, cpus) == 0);
+  CHECK(pthread_setattr_default_np(&attributes) == 0);
+  std::vector<pthread_attr_t> copies(kBigHeap / kMaskBytes);
+  for (pthread_attr_t& copy : copies) CHECK(pthread_getattr_default_np(&copy) == 0);
+  for (pthread_attr_t& copy : copies) pthread_attr_destroy(&copy);
+}
+
+// glibc frees the thread-local data of old stacks while it holds the lock of its stack cache.
+HAZARD(child_frees_under_the_lock_of_the_stack_cache) {
+  const Pile kept(kBigHeap);
+  in_child([] {
+    pthread_t threads[16];
+    for (pthread_t& thread : threads) thread = start_thread([] { usleep(1000); }, 16 * kMiB);
+    in_child([] { join(start_thread([] {}, 64 * kMiB)); });
+    for (const pthread_t thread : threads) join(thread);
+  });
+}
+
+}  // namespace
+}  // namespace poolalloc::hazards

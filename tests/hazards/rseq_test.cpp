@@ -1,0 +1,61 @@
+// Systems where rseq or its fence is missing. The harness checks the mode that the statistics name.
+#include <malloc.h>
+#include <sys/syscall.h>
+
+#include <cerrno>
+
+#include "hazards/activity.hpp"
+#include "hazards/confinement.hpp"
+#include "hazards/harness.hpp"
+
+namespace poolalloc::hazards {
+namespace {
+
+void trade_blocks_under_trims() {
+  const Background trimming(1, [] {
+    malloc_trim(0);
+    usleep(2000);
+  });
+  churn_on_threads();
+}
+
+void start_with_call_refused(long number, int error) {
+  if (!relaunched()) refuse_calls({number}, error);
+  relaunch();
+  trade_blocks_under_trims();
+  check_idle_memory_returns(24 * kMiB);
+}
+
+HAZARD(rseq_refused) { start_with_call_refused(SYS_rseq, ENOSYS); }
+
+// Other CPUs' private lists can then not be drained safely, but all else must go on.
+HAZARD(membarrier_refused) { start_with_call_refused(SYS_membarrier, EPERM); }
+
+HAZARD(membarrier_refused_after_start) {
+  churn_on_threads();
+  in_child([] {
+    refuse_calls({SYS_membarrier}, EPERM);
+    trade_blocks_under_trims();
+    check_idle_memory_returns();
+  });
+}
+
+// Valgrind's default tool would replace malloc with its own.
+HAZARD(under_valgrind) {
+  relaunch({}, {"valgrind", "--quiet", "--tool=none", "--fair-sched=try"});
+  churn_on_threads();
+  malloc_trim(0);
+  in_child([] { churn(); });
+}
+
+// The emulator accepts MADV_DONTNEED, but in some versions ignores it.
+HAZARD(under_qemu_user) {
+  relaunch({}, {QEMU_USER});
+  for (int i = 0; i < 2; ++i) {
+    trade_blocks_under_trims();
+    malloc_trim(0);
+  }
+}
+
+}  // namespace
+}  // namespace poolalloc::hazards
