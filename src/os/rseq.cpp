@@ -1,7 +1,10 @@
 #include "os/rseq.hpp"
 
+#include <sys/utsname.h>
+
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
+#include "os/kernel_release.hpp"
 
 // Weak, because glibc has them only since 2.35.
 extern "C" {
@@ -24,6 +27,11 @@ constinit thread_local Area stand_in;
 }  // namespace
 
 const char* unusable_reason() {
+#if defined(__aarch64__)
+  utsname system{};
+  system_call(SYS_uname, &system);
+  if (arm64_rseq_is_broken(system.release)) return "this arm64 kernel may not abort rseq sections";
+#endif
   if (&__rseq_size == nullptr || &__rseq_offset == nullptr) return "glibc is older than 2.35";
   if (__rseq_size == 0) return "glibc did not register rseq";
   return nullptr;
