@@ -73,7 +73,7 @@ build() {
     root=$arm64_root
   fi
   echo "Building in $build_dir" >&2
-  build_targets "$build_dir" poolalloc poolalloc_cli stress placement footprint
+  build_targets "$build_dir" poolalloc_cli stress placement footprint
 }
 
 # add_file NAME DESTINATION: copies a program or library, and the libraries that it needs.

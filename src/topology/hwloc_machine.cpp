@@ -35,6 +35,7 @@ struct Hwloc {
   decltype(hwloc_get_api_version)* api_version;
   decltype(hwloc_topology_init)* init;
   decltype(hwloc_topology_set_flags)* set_flags;
+  decltype(hwloc_topology_set_type_filter)* set_filter;
   decltype(hwloc_topology_set_synthetic)* set_synthetic;
   decltype(hwloc_topology_set_xml)* set_xml;
   decltype(hwloc_topology_load)* load;
@@ -50,6 +51,7 @@ struct Hwloc {
     return library.find("hwloc_get_api_version", api_version) && api_version() >> 16 == 2 &&
            library.find("hwloc_topology_init", init) &&
            library.find("hwloc_topology_set_flags", set_flags) &&
+           library.find("hwloc_topology_set_type_filter", set_filter) &&
            library.find("hwloc_topology_set_synthetic", set_synthetic) &&
            library.find("hwloc_topology_set_xml", set_xml) &&
            library.find("hwloc_topology_load", load) &&
@@ -82,6 +84,8 @@ const char* discover(const Hwloc& hwloc, hwloc_topology_t topology, Pretence pre
                       hwloc.set_xml(topology, pretence.xml_file) == 0 && hwloc.load(topology) == 0;
     return good ? nullptr : "HWLOC_XMLFILE is not a readable topology file";
   }
+  // A first-level cache groups the same CPUs as its core, and takes four more files to describe.
+  hwloc.set_filter(topology, HWLOC_OBJ_L1CACHE, HWLOC_TYPE_FILTER_KEEP_NONE);
   return hwloc.load(topology) == 0 ? nullptr : "hwloc could not read the machine";
 }
 

@@ -1,5 +1,5 @@
-// Prints the median time and resident memory that a process's first pthread_create takes, over
-// fresh processes.
+// Prints the median CPU time and resident memory that a process's first pthread_create takes,
+// over fresh processes.
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,7 +10,7 @@ enum { kRuns = 101 };
 
 static long microseconds(void) {
   struct timespec now;
-  clock_gettime(CLOCK_MONOTONIC, &now);
+  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
   return now.tv_sec * 1000000 + now.tv_nsec / 1000;
 }
 
