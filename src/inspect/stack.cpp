@@ -132,7 +132,7 @@ class Walker {
 
   // Assembly code and coroutine libraries can have wrong tables, and a profile is not worth a
   // crash. So the kernel reads each page first: a requeue of no waiters does nothing else.
-  [[gnu::no_sanitize("address", "thread")]] uintptr_t load(uintptr_t address) {
+  __attribute__((no_sanitize("address", "thread"))) uintptr_t load(uintptr_t address) {
     if (address % sizeof(uintptr_t) != 0) return 0;
     if (align_down(address, kProbeBytes) != readable_) {
       const long result = system_call(SYS_futex, address, FUTEX_CMP_REQUEUE_PRIVATE, 0, 0, address);
