@@ -114,7 +114,9 @@ void* move(void* block, size_t old_size, size_t size, size_t room) {
 // Without room ahead, a buffer that grows in small steps would be copied nine times over.
 size_t room_for(size_t old_size, size_t size) {
   const bool creeping = size > old_size && size - old_size <= old_size / 8;
-  return creeping && size >= kGrowAheadBytes ? old_size + old_size / 2 : size;
+  if (!creeping || size < kGrowAheadBytes) return size;
+  // Two sizes to each doubling, so that such buffers reuse each other's blocks.
+  return align_up(size + size / 8, std::bit_floor(size) / 2);
 }
 
 void* reallocate_large(void* pointer, size_t size) {

@@ -15,8 +15,9 @@ using heap::Tag;
 
 // Set once, by cache::start.
 struct ClassLimits {
-  uint16_t list_blocks;    // blocks + room, in every list of the class
-  uint16_t chain_batches;  // the most that one shard's local chain holds
+  uint16_t list_blocks;      // blocks + room, in every list of the class
+  uint16_t chain_batches;    // the most that one shard's local chain holds
+  uint16_t ordered_batches;  // the same, for batches that are in address order
 };
 [[gnu::visibility("hidden")]] extern ClassLimits class_limits[heap::kClassEnd];
 

@@ -15,6 +15,9 @@ namespace {
 constexpr size_t kFirstRefillBytes = kKiB;
 constexpr int kMaxRefillDoublings = 7;
 
+// Blocks this close together are as good as neighbours to the processor's prefetcher.
+constexpr size_t kNearBytes = 512;
+
 // Where the calling thread was a moment ago. It may have moved since, which costs only locality.
 struct Here {
   bool exchange(Tag tag, Batch& batch) const {
@@ -122,7 +125,9 @@ void spill(Tag tag, void* block) {
   if (batch.empty()) return;
   if (batch.first() == address_of(block)) report_misuse("double free", block);
   here.cache->habits[size_class].spilled_last.set(true);
-  put_batch(here.site, tag, batch);
+  // The last two frees are a sample of the batch.
+  const bool ordered = address_of(block) - batch.first() + kNearBytes <= 2 * kNearBytes;
+  put_batch(here.site, tag, batch, ordered);
 }
 
 void* allocate(size_t size, size_t alignment) {

@@ -23,6 +23,10 @@ constexpr ListSize kThreadList = {32 * kKiB, 1, 128};
 
 // For one size class in one shard. The overflow goes to the spans, where it regains address order.
 constexpr size_t kChainBytes = kMiB;
+// Blocks that were freed in address order have nothing to regain.
+constexpr size_t kOrderedChainBytes = 8 * kMiB;
+// For bigger blocks, the way through the spans is cheap beside their use.
+constexpr size_t kMaxOrderedBlockBytes = 128;
 
 constinit const char* why_no_rseq = nullptr;
 
@@ -30,8 +34,10 @@ void set_limits(const ListSize& list) {
   for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
     const size_t bytes = heap::kClasses[c].bytes;
     const size_t blocks = std::clamp(list.bytes / bytes, list.min_blocks, list.max_blocks);
-    class_limits[c] = {static_cast<uint16_t>(blocks),
-                       static_cast<uint16_t>(kChainBytes / (blocks * bytes))};
+    class_limits[c] = {
+        static_cast<uint16_t>(blocks), static_cast<uint16_t>(kChainBytes / (blocks * bytes)),
+        static_cast<uint16_t>(bytes <= kMaxOrderedBlockBytes ? kOrderedChainBytes / (blocks * bytes)
+                                                             : kChainBytes / (blocks * bytes))};
   }
 }
 

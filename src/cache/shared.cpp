@@ -72,12 +72,14 @@ Batch get_batch(const Site& site, SizeClass size_class) {
   return Batch(pool_for(site.arena).get(site.shard, size_class, site.steal_order));
 }
 
-void put_batch(const Site& site, Tag tag, Batch batch) {
+void put_batch(const Site& site, Tag tag, Batch batch, bool ordered) {
   if (heap::arena_of(tag) == site.arena && !chains_closed.get()) {
     const SizeClass size_class = heap::class_of(tag);
+    const ClassLimits& limits = class_limits[size_class];
     const InsidePool inside;
     if (pool_for(site.arena)
-            .put(site.shard, size_class, batch.word(), class_limits[size_class].chain_batches)) {
+            .put(site.shard, size_class, batch.word(),
+                 ordered ? limits.ordered_batches : limits.chain_batches)) {
       return;
     }
   }

@@ -25,7 +25,7 @@ void add_node_arenas();
 Batch get_batch(const Site& site, SizeClass size_class);
 
 // To the own head. A batch from another node, or one that does not fit, goes to its spans.
-void put_batch(const Site& site, Tag tag, Batch batch);
+void put_batch(const Site& site, Tag tag, Batch batch, bool ordered = false);
 
 // While set, the chains take nothing.
 void set_chains_closed(bool closed);

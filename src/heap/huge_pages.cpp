@@ -12,7 +12,7 @@
 namespace poolalloc::heap {
 namespace {
 
-constexpr size_t kSmallHeapBytes = 2 * kMiB;
+constexpr size_t kSmallHeapBytes = 4 * kMiB;
 constexpr size_t kProbeBytes = 2 * kMiB;
 constexpr size_t kFirstCredit = 16 * kMiB;
 // A block this big loses at most 3% to one huge page.
@@ -40,6 +40,23 @@ void renew_credit() {
 bool huge_pages_active() {
   // With bigger base pages the kernel's huge page is 32 or 512 MiB, not a chunk.
   return options.huge_pages && os::page_size() == 4 * kKiB && usage.peak() >= kSmallHeapBytes;
+}
+
+bool looks_filled(uintptr_t start, size_t bytes) {
+  constexpr size_t kSampleBytes = 4 * kKiB;
+  // Away from the ends, which even a stack or a barely used buffer touches.
+  for (const size_t offset : {bytes / 3, bytes / 3 * 2}) {
+    const auto* words = pointer_to<const uint64_t>(start + align_down(offset, kSampleBytes));
+    const auto* end = words + kSampleBytes / sizeof *words;
+    if (std::all_of(words, end, [](uint64_t word) { return word == 0; })) return false;
+  }
+  return true;
+}
+
+void learn_from_freed_block(uintptr_t start, size_t bytes) {
+  if (options.huge_pages && credit.get() < kFirstCredit && looks_filled(start, bytes)) {
+    credit.add(std::min(4 * bytes, kFirstCredit));
+  }
 }
 
 bool deserves_huge_pages(size_t bytes, Filling filling) {

@@ -23,4 +23,10 @@ bool huge_pages_active();
 // Called once for each stretch of untouched memory that is about to be handed out.
 bool deserves_huge_pages(size_t bytes, Filling filling);
 
+// A big block is being freed. If it was filled, that earns credit too, and with no system call.
+void learn_from_freed_block(uintptr_t start, size_t bytes);
+
+// Whether a sample of the kernel pages in a free range holds anything but zeros.
+bool looks_filled(uintptr_t start, size_t bytes);
+
 }  // namespace poolalloc::heap

@@ -13,22 +13,11 @@ constexpr size_t kMaxRunAlignment = kChunkBytes;
 
 size_t pages_for(size_t bytes) { return std::max<size_t>(divide_up(bytes, kPageBytes), 1); }
 
-// Whether the last user of this memory seems to have left most of it alone.
-bool looks_untouched(uintptr_t start, size_t bytes) {
-  constexpr size_t kSamples = 4;
-  for (size_t i = 0; i < kSamples; ++i) {
-    const auto* words =
-        pointer_to<const uint64_t>(start + align_down(bytes / kSamples * i + bytes / 9, 512));
-    if (std::any_of(words, words + 64, [](uint64_t word) { return word != 0; })) return false;
-  }
-  return true;
-}
-
 // Writing zeros is far cheaper than faulting pages in again, but it makes them all resident. So
 // leave a sparse table to the kernel.
 void clear(uintptr_t start, size_t bytes) {
   const bool purged = bytes >= kMiB && (start | bytes) % os::page_size() == 0 &&
-                      looks_untouched(start, bytes) && os::purge(start, bytes);
+                      !looks_filled(start, bytes) && os::purge(start, bytes);
   if (!purged) std::memset(pointer_to(start), 0, bytes);
 }
 
@@ -96,8 +85,10 @@ void free_large(void* block) {
   if (Chunk* chunk = find_chunk(address)) {
     if (PageHeap* pages = chunk->owner.get()) {
       Span& span = span_at(address);
-      if (span.state == Span::State::kLarge && span.start == address && pages->release(span))
-        return;
+      if (span.state == Span::State::kLarge && span.start == address) {
+        learn_from_freed_block(address, span.requested);
+        if (pages->release(span)) return;
+      }
     } else if (chunk->direct_start.get() == address && free_direct(*chunk)) {
       return;
     }

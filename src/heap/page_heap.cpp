@@ -48,6 +48,7 @@ bool PageHeap::reserve() {
 Span* PageHeap::allocate(const PageRequest& request) {
   Span* span = nullptr;
   bool must_wait = false;
+  bool will_fault = false;
   {
     const Guard guard(lock_);
     Span* run = find_run(request.pages + request.alignment / kPageBytes - 1, request.growth);
@@ -60,12 +61,16 @@ Span* PageHeap::allocate(const PageRequest& request) {
     }
     if (request.growth == Growth::kAny && place.unbacked_pages != 0) allowance_used_ = 0;
     must_wait = take(*run, place.start, request.pages, request.filling);
+    will_fault = place.unbacked_pages != 0 && !is_huge(chunk_at(place.start));
     span = &span_at(place.start);
     span->start = place.start;
     span->pages = request.pages;
     span->state = Span::State::kLarge;
   }
   if (must_wait) await_purge();
+  if (will_fault && request.prefault && os::page_size() <= kPageBytes) {
+    os::prefault(span->start, span->bytes());
+  }
   return span;
 }
 

@@ -22,6 +22,7 @@ struct PageRequest {
   size_t alignment = kPageBytes;
   Filling filling = Filling::kDense;
   Growth growth = Growth::kAny;
+  bool prefault = false;  // every page is about to be written
 };
 
 // How much the heap may grow between two early drops of the caches.

@@ -38,10 +38,12 @@ uint64_t free_units(Span& span, const ClassInfo& info) {
   return units;
 }
 
-Span* make_span(Tag tag, PageHeap& pages, Growth growth) {
+// A class that has filled a span is likely to fill the next.
+Span* make_span(Tag tag, PageHeap& pages, Growth growth, bool first) {
   const ClassInfo& info = kClasses[class_of(tag)];
   const Filling filling = info.bytes <= kDenseBlockBytes ? Filling::kDense : Filling::kFromAnEnd;
-  Span* span = pages.allocate({info.span_pages, kPageBytes, filling, growth});
+  Span* span = pages.allocate(
+      {info.span_pages, kPageBytes, filling, growth, !first && info.bytes <= 4 * kKiB});
   if (span == nullptr) return nullptr;
   span->state = Span::State::kSmall;
   span->free_blocks = info.span_blocks;
@@ -99,7 +101,7 @@ size_t SpanSet::take(Tag tag, PageHeap& pages, size_t wanted, Growth growth,
   }
   if (filled != 0) return filled;
 
-  Span* span = make_span(tag, pages, growth);
+  Span* span = make_span(tag, pages, growth, span_count() == 0);
   if (span == nullptr) return 0;
   const Guard guard(lock_);
   span_count_.add(1);

@@ -76,6 +76,15 @@ bool purge(uintptr_t start, size_t bytes) {
   return true;
 }
 
+void prefault(uintptr_t start, size_t bytes) {
+  constexpr int kPopulateWrite = 23;  // since Linux 5.14
+  static constinit std::atomic<bool> refused{false};
+  if (!refused.load(std::memory_order_relaxed) &&
+      system_call(SYS_madvise, start, bytes, kPopulateWrite) != 0) {
+    refused.store(true, std::memory_order_relaxed);
+  }
+}
+
 void advise_huge(uintptr_t start, size_t bytes, bool huge) {
   system_call(SYS_madvise, start, bytes, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
 }

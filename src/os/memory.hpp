@@ -27,6 +27,9 @@ uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes);
 // so for locked pages, or under emulators that ignore the advice.
 bool purge(uintptr_t start, size_t bytes);
 
+// Faults whole pages in for writing, with one call in place of a trap for each. Only a hint.
+void prefault(uintptr_t start, size_t bytes);
+
 // Asks for transparent huge pages, or rules them out.
 void advise_huge(uintptr_t start, size_t bytes, bool huge);
 
