@@ -21,12 +21,14 @@ constexpr ListSize kCpuList = {256 * kKiB, 2, 256};
 // There may be thousands of threads.
 constexpr ListSize kThreadList = {32 * kKiB, 1, 128};
 
-// For one size class in one shard. The overflow goes to the spans, where it regains address order.
+// What one shard's chain may hold of one size class. The overflow goes to the spans.
 constexpr size_t kChainBytes = kMiB;
-// Blocks that were freed in address order have nothing to regain.
+constexpr size_t kMinChainBatches = 4;
+// Small blocks regain address order there, which later saves a cache miss for each. So their chains
+// are short, except for batches that are in order already.
+constexpr size_t kMaxSortedBlockBytes = 256;
+constexpr size_t kScrambledChainBytes = 64 * kKiB;
 constexpr size_t kOrderedChainBytes = 8 * kMiB;
-// For bigger blocks, the way through the spans is cheap beside their use.
-constexpr size_t kMaxOrderedBlockBytes = 128;
 
 constinit const char* why_no_rseq = nullptr;
 
@@ -34,10 +36,12 @@ void set_limits(const ListSize& list) {
   for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
     const size_t bytes = heap::kClasses[c].bytes;
     const size_t blocks = std::clamp(list.bytes / bytes, list.min_blocks, list.max_blocks);
-    class_limits[c] = {
-        static_cast<uint16_t>(blocks), static_cast<uint16_t>(kChainBytes / (blocks * bytes)),
-        static_cast<uint16_t>(bytes <= kMaxOrderedBlockBytes ? kOrderedChainBytes / (blocks * bytes)
-                                                             : kChainBytes / (blocks * bytes))};
+    const auto batches = [&](size_t sorted_bytes) {
+      const size_t chain_bytes = bytes <= kMaxSortedBlockBytes ? sorted_bytes : kChainBytes;
+      return static_cast<uint16_t>(std::max(chain_bytes / (blocks * bytes), kMinChainBatches));
+    };
+    class_limits[c] = {static_cast<uint16_t>(blocks), batches(kScrambledChainBytes),
+                       batches(kOrderedChainBytes)};
   }
 }
 
