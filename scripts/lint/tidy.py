@@ -5,7 +5,7 @@ Usage: tidy.py BUILD_DIR FILE...
 A file gets the flags of its first entry in the build's compilation database. One that the build
 does not compile gets those in the compile_flags.txt of its folder, if any, after DEFAULT_FLAGS.
 
-clang-tidy spends most of its time in system headers, so files with the same flags are checked as
+clang-tidy spends most of its time in system headers, so files with compatible flags are checked as
 one translation unit. Those that do not compile beside the others, because their private names
 clash, are split off into a unit of their own.
 """
@@ -22,6 +22,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 DEFAULT_FLAGS = ["-std=c++20", *(f"-I{ROOT / name}" for name in ("src", "include", "tests"))]
+# Search paths and macros that hold a string change nothing for a file that does not need them.
+SHAREABLE_FLAG = re.compile(r'-I|-D\w+="')
 # clang-tidy insists on one check; this one looks at almost nothing.
 PARSE_ONLY = "--checks=-*,cert-flp30-c"
 
@@ -34,8 +36,8 @@ def read_database(build_dir: Path) -> dict[Path, list[str]]:
         kept = []
         for word, following in zip(words, words[1:]):
             if word == "-isystem":
-                kept += [word, following]
-            elif re.match(r"-(I|D|U|std=|fno-exceptions|fno-rtti)", word):
+                kept.append(word + following)
+            elif re.match(r"-(I|D|U|std=|f(no-)?(exceptions|rtti))", word):
                 kept.append(word)
         flags.setdefault(Path(entry["file"]).resolve(), kept)
     return flags
@@ -72,22 +74,24 @@ def split_into_units(sources: list[Path], flags: list[str]) -> list[list[Path]]:
     return split_into_units(rest, flags) + split_into_units(apart, flags)
 
 
-def is_clean(flags: tuple[str, ...], sources: list[Path]) -> bool:
-    units = split_into_units(sources, list(flags))
-    complaints = "".join(run_tidy(unit, list(flags)) for unit in units)
+def is_clean(group: dict[Path, list[str]]) -> bool:
+    flags = list(dict.fromkeys(flag for flags in group.values() for flag in flags))
+    complaints = "".join(run_tidy(unit, flags) for unit in split_into_units(list(group), flags))
     print(complaints, end="", flush=True)
     return not complaints
 
 
 def main(build_dir: str, *names: str) -> int:
     database = read_database(Path(build_dir))
-    groups: dict[tuple[str, ...], list[Path]] = {}
+    groups: dict[frozenset[str], dict[Path, list[str]]] = {}
     for source in (Path(name).resolve() for name in names):
         flags = database.get(source) or flags_outside_build(source)
-        groups.setdefault(tuple(flags), []).append(source)
+        key = frozenset(flag for flag in flags if not SHAREABLE_FLAG.match(flag))
+        groups.setdefault(key, {})[source] = flags
     jobs = int(os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL") or len(os.sched_getaffinity(0)))
     with ThreadPoolExecutor(jobs) as pool:
-        return 0 if all(list(pool.map(is_clean, groups.keys(), groups.values()))) else 1
+        largest_first = sorted(groups.values(), key=len, reverse=True)
+        return 0 if all(list(pool.map(is_clean, largest_first))) else 1
 
 
 if __name__ == "__main__":
