@@ -106,6 +106,14 @@ void drain_chains() {
   });
 }
 
+size_t chain_bytes() {
+  size_t bytes = 0;
+  for_each_lane_in_use([&](BatchPool& pool, SizeClass size_class, auto) {
+    bytes += pool.size(size_class) * list_capacity(size_class) * heap::kClasses[size_class].bytes;
+  });
+  return bytes;
+}
+
 void collect_rings() {
   const InsidePool inside;
   for (uint32_t arena = 0; arena < heap::arena_count(); ++arena) pool_for(arena).collect_rings();

@@ -35,6 +35,9 @@ bool age_chains();
 
 void drain_chains();
 
+// Counting every batch as full.
+size_t chain_bytes();
+
 // Frees the rings of empty chains, as their grace periods end.
 void collect_rings();
 

@@ -91,6 +91,18 @@ class ShardedPool {
     return bits != 0;
   }
 
+  // Locals and victims. Exact at rest.
+  size_t size(uint32_t lane) {
+    size_t total = 0;
+    for (const uint32_t chain : {2 * lane, 2 * lane + 1}) {
+      any_hinted(chain, 0, shard_end(), [&](uint32_t index) {
+        total += find(index)->size(chain);
+        return false;
+      });
+    }
+    return total;
+  }
+
   // Retires the rings of empty chains, and frees those whose grace period is over.
   void collect_rings() {
     for_each_shard([](uint32_t, PoolShard& shard) { shard.collect_rings(); });

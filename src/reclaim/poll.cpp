@@ -1,6 +1,8 @@
 #include "reclaim/poll.hpp"
 
+#include "base/options.hpp"
 #include "heap/arena.hpp"
+#include "heap/direct.hpp"
 #include "heap/usage.hpp"
 #include "reclaim/clock.hpp"
 #include "reclaim/reclaimer.hpp"
@@ -31,14 +33,22 @@ constinit thread_local int clock_stride = 0;
 constinit thread_local int until_clock = 0;
 constinit thread_local os::Nanoseconds last_reading = 0;
 
-bool heap_matters() {
+size_t big_heap_bytes() {
   // glibc's flag also counts our own thread, and those of a parent.
   if (!program_has_threads.get() && !os::single_threaded() && !thread_ever_started() &&
       !(forked.get() && watching_creation.get())) {
     program_has_threads.set(true);
   }
-  return heap::usage.resident() >=
-         (program_has_threads.get() ? kThreadedHeapBytes : heap::kQuietHeapBytes);
+  return program_has_threads.get() ? kThreadedHeapBytes : heap::kQuietHeapBytes;
+}
+
+// The thread is of no use for direct blocks, which go back when they are freed.
+bool wants_thread(After call) {
+  if (excess(heap::usage.resident(), heap::direct_block_bytes()) < big_heap_bytes()) return false;
+  // A second thread makes stdio lock and shared_ptr count atomically for the rest of the process's
+  // life. So wait until there is something to return. With one thread, even free is a safe place.
+  if (os::single_threaded()) return idle_bytes() >= kThreadedHeapBytes;
+  return call == After::kAllocation || may_start_from_free;
 }
 
 // Reading the clock is a system call, so a busy thread does it less often.
@@ -57,9 +67,9 @@ void tick() {
 void detail::attend(After call) {
   poll_countdown = kStride;
   if (thread_dozing.load(std::memory_order_relaxed) != 0) wake_thread();
-  if (heap_matters()) {
+  if (heap::usage.resident() >= big_heap_bytes()) {
     follow_cgroup();
-    if (call == After::kAllocation || may_start_from_free) start_thread();
+    if (options.thread && !thread_running() && wants_thread(call)) start_thread();
   }
   if (enforce_bounds()) poll_countdown = kStrideNearLimit;
   if (!thread_running()) tick();
@@ -70,7 +80,7 @@ void watch_thread_creation() { watching_creation.set(true); }
 void note_thread_creation() {
   may_start_from_free = false;
   if (!program_has_threads.get()) program_has_threads.set(true);
-  if (!thread_running() && heap_matters()) start_thread();
+  if (!thread_running() && heap::usage.resident() >= kThreadedHeapBytes) start_thread();
 }
 
 void reset_after_fork() {

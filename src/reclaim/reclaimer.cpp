@@ -57,7 +57,7 @@ size_t release_all() {
 }
 
 size_t idle_bytes() {
-  size_t bytes = heap::idle_page_bytes();
+  size_t bytes = heap::idle_page_bytes() + cache::chain_bytes();
   for (uint32_t i = 0; i < heap::arena_count(); ++i) bytes += heap::arena(i).idle_span_bytes();
   return bytes;
 }

@@ -18,7 +18,7 @@ uint64_t epochs();
 // Empties every cache and returns every free page. Returns the bytes given back.
 size_t release_all();
 
-// Free memory in pages and spans that is still resident.
+// Free memory in chains, spans and pages that is still resident.
 size_t idle_bytes();
 
 }  // namespace poolalloc::reclaim

@@ -26,8 +26,8 @@ bool thread_running();
 bool thread_ever_started();
 
 // Starts the thread unless it runs, is switched off or has just failed to start. It calls into
-// glibc, so the caller holds no Lock and is not inside free: glibc frees under its thread-stack
-// lock.
+// glibc, so the caller holds no Lock and, if there may be other threads, is not inside free: glibc
+// frees under its thread-stack lock.
 void start_thread();
 
 // Safe anywhere.
