@@ -34,7 +34,7 @@ function(add_hazard_tests program area group)
     foreach(variant IN LISTS variants)
       set(test hazards.${group}.${case}.${variant})
       add_test(NAME ${test} COMMAND ${program} ${case})
-      set_tests_properties(${test} PROPERTIES LABELS hazards TIMEOUT 60 SKIP_RETURN_CODE 77
+      set_tests_properties(${test} PROPERTIES LABELS hazards TIMEOUT 120 SKIP_RETURN_CODE 77
         FAIL_REGULAR_EXPRESSION "." ENVIRONMENT "HAZARD_VARIANT=${variant};${${variant}_settings}")
     endforeach()
   endforeach()

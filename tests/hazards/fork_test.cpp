@@ -198,8 +198,10 @@ HAZARD(from_a_signal_handler_with_a_big_heap) {
 // page heap may be in the middle of a change.
 HAZARD(from_a_signal_handler_with_many_free_pages) {
   relaunch({"POOLALLOC_EPOCH_MS=60000"});
+  mallopt(M_MMAP_THRESHOLD, 16 * kMiB);  // keeps the control run short
+  mallopt(M_TRIM_THRESHOLD, 256 * kMiB);
   static stress::Random random(1);
-  static stress::StampedBlock held[2];
+  static stress::StampedBlock held[8];
   void* untouched[100];
   for (void*& block : untouched) block = malloc(300 << 10);
   for (void* block : untouched) free(block);
@@ -207,7 +209,7 @@ HAZARD(from_a_signal_handler_with_many_free_pages) {
     for (stress::StampedBlock& block : held) {
       stress::destroy_block(block);
       block = stress::create_block((260 << 10) + random.below(kMiB), random);
-      for (int i = 0; i < 100; ++i) free(malloc((260 << 10) + random.below(kMiB)));
+      for (int i = 0; i < 100; ++i) free(malloc((260 << 10) + random.below(4 * kMiB)));
     }
   });
 }

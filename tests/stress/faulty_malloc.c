@@ -1,8 +1,8 @@
 /* A malloc that hands out one block twice, to show that the stress program notices. */
 #include <stddef.h>
 
-void* __libc_malloc(size_t size); /* NOLINT(bugprone-reserved-identifier): glibc's name */
-void __libc_free(void* block);    /* NOLINT(bugprone-reserved-identifier): glibc's name */
+void* __libc_malloc(size_t size);
+void __libc_free(void* block);
 
 static _Thread_local unsigned calls;
 static _Thread_local void* previous;
