@@ -62,11 +62,12 @@ void measure(std::span<Part> parts, size_t freed_mib, Random& random) {
   settle();
   const double resident = resident_mib();
   const size_t count = freed_mib / kPartMib;
-  // Survivors make the reclaimer return pages from inside spans, its hardest work. It spares itself
-  // that for a small share of the heap, so with them two heaps would not do the same work.
+  // Scattered parts with survivors are the reclaimer's hardest work. It leaves those alone while
+  // they are a small share of the heap, so the amounts that compare two heaps are freed in one
+  // piece.
   const bool leave_survivors = count == parts.size() / 2;
   for (size_t index = 0; index < count; ++index) {
-    parts[index * parts.size() / count].free(leave_survivors);
+    parts[leave_survivors ? 2 * index : parts.size() - 1 - index].free(leave_survivors);
   }
   const double resident_after_frees = resident_mib();
   Lock::longest = {};

@@ -1,6 +1,5 @@
-// Allocates one block and ends. With an argument, it prints its resident size first.
+// Allocates one block and ends. With an argument, it first writes its resident KiB as a long.
 #include <fcntl.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -14,8 +13,8 @@ static int report_resident_size(void) {
   if (line == NULL) {
     return 1;
   }
-  printf("peak_mib %f\n", strtod(line + strlen("Rss:"), NULL) / 1024);
-  return 0;
+  const long kib = strtol(line + strlen("Rss:"), NULL, 10);
+  return write(STDOUT_FILENO, &kib, sizeof kib) != sizeof kib;
 }
 
 int main(int argc, char** argv) {
