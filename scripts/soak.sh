@@ -1,5 +1,7 @@
 #!/usr/bin/env bash
 # Runs the stress program on poolalloc for a long time, with an epoch every millisecond.
+#
+# BUILD_DIR names the build directory (default: build/soak).
 set -euo pipefail
 # shellcheck source=scripts/lib/build.sh
 source "$(dirname "${BASH_SOURCE[0]}")/lib/build.sh"
@@ -20,7 +22,7 @@ while (($# > 0)); do
   shift
 done
 
-build=$source_dir/build/soak
+build=$(realpath -m "${BUILD_DIR:-$source_dir/build/soak}")
 require_packages "${build_packages[@]}" libgtest-dev
 configure_build "$build" -DPOOLALLOC_BUILD_TESTS=ON
 build_targets "$build" poolalloc stress

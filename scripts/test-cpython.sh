@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # Runs CPython's own tests on glibc, on poolalloc and in its checking mode, with every object
 # allocated by malloc, and compares the outcome of each test case.
+#
+# BUILD_DIR names the build directory (default: build/cpython).
 set -euo pipefail
 # shellcheck source=scripts/lib/build.sh
 source "$(dirname "${BASH_SOURCE[0]}")/lib/build.sh"
@@ -19,7 +21,7 @@ case ${1:-} in
 esac
 
 python=/usr/bin/python3
-build=$source_dir/build/cpython
+build=$(realpath -m "${BUILD_DIR:-$source_dir/build/cpython}")
 require_packages "${build_packages[@]}" python3
 require_packages "libpython$($python -c 'import sys; print("%d.%d" % sys.version_info[:2])')-testsuite"
 configure_build "$build"

@@ -44,7 +44,7 @@ PROMISE(privileged_process_ignores_the_environment) {
     if (setegid(65534) != 0) skip("no other group is mapped");
   }
   relaunch({"POOLALLOC_STATS=1", "POOLALLOC_MEMORY_LIMIT=777M", "POOLALLOC_NO_SUCH_OPTION=1",
-            "HWLOC_XMLFILE=" WATCHED_FILE, "HWLOC_XML_VERBOSE=1", "HWLOC_COMPONENTS_VERBOSE=1"});
+            ("HWLOC_XMLFILE=" WATCHED_FILE), "HWLOC_XML_VERBOSE=1", "HWLOC_COMPONENTS_VERBOSE=1"});
   CHECK(getauxval(AT_SECURE) == 1);
   poolalloc_stats stats{};
   CHECK(poolalloc_get_stats(&stats, sizeof stats) == 0 && stats.limit != 777 * kMiB);

@@ -6,6 +6,7 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
+#include <cerrno>
 #include <cstdlib>
 
 #include "hazards/activity.hpp"
@@ -57,6 +58,15 @@ HAZARD(heap_grows_behind_a_filter) {
   allow_the_documented_calls();
   Pile(kBigHeap).release();
   behave_like_a_tool();
+}
+
+HAZARD(filter_makes_the_other_calls_fail) {
+  refuse_calls({SYS_membarrier, SYS_getrusage, SYS_getpid, SYS_gettid, SYS_getcpu, SYS_prctl,
+                SYS_tgkill, SYS_mbind, SYS_openat},
+               EPERM);
+  Pile(kBigHeap).release();
+  churn_on_threads();
+  malloc_trim(0);
 }
 
 // The way around, where the filter cannot be changed.
