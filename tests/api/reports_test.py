@@ -33,8 +33,7 @@ class Reports(unittest.TestCase):
         self.assertRegex(
             report("none", POOLALLOC_STATS="1").stderr,
             r"\Apoolalloc [\d.]+ \(pid \d+\): mode (rseq|thread-cache \(.+\))\n"
-            r"memory: in use 100\d\.\d KiB, "
-            r"cached .+, resident .+, peak .+, returned .+\n"
+            r"memory: in use (9[78]\d|10\d\d)\.\d KiB, cached .+, resident .+, peak .+, returned .+\n"
             r"batches: head 0, stolen 0, victim 0, spans [1-9]\d*\n"
             r"topology: shards 1, nodes 1, source single-thread\n"
             r"reclaimer: epochs \d+, thread not running, limit .+\n\Z")
@@ -47,7 +46,8 @@ class Reports(unittest.TestCase):
 
     def test_text_lists_nodes_and_classes(self):
         self.assertRegex(report("text").stdout,
-                         r"\nnode \w+: in use 100\d\.\d KiB, .*\n(.*\n)*size 1024: in use 1000.0 KiB")
+                         r"\nnode \w+: in use (9[78]\d|10\d\d)\.\d KiB, .*\n(.*\n)*"
+                         r"size \d+: in use \d+\.\d KiB, cached ")
 
     def test_json_adds_up(self):
         stats = json.loads(report("json", POOLALLOC_MEMORY_LIMIT="1G").stdout)

@@ -125,6 +125,7 @@ int run_scenario(bool two_nodes) {
   heap.free_some(2);
   poolalloc_release();
   // Pages that could not be returned must not pass for zeros.
+  heap.allocate_zeroed(160 * kKiB, 40);
   use_every_size(heap);
   require_consistent_heap();
   REQUIRE(kind.may_refuse_requests || heap.refusals() == 0);

@@ -10,6 +10,7 @@
 
 #include "api/require.h"
 #include "cache/census.hpp"
+#include "heap/geometry.hpp"
 
 namespace faults {
 
@@ -23,7 +24,7 @@ class StampedHeap {
   void allocate_zeroed(size_t size, size_t count = 1) {
     while (count-- != 0) {
       void* start = call(poolalloc_calloc, size, 1);
-      if (start != nullptr) require_stamp({static_cast<uint64_t*>(start), size, 0}, size);
+      if (start != nullptr) require_zeros(static_cast<uint64_t*>(start), size);
       keep(start, size);
     }
   }
@@ -95,6 +96,14 @@ class StampedHeap {
   static void require_stamp(const Block& block, size_t size) {
     for (size_t word = 0; word < size / 8; word = next_word(word)) {
       REQUIRE(block.words[word] == block.stamp);
+    }
+  }
+
+  // An earlier block would have left its stamp at the start of a page.
+  static void require_zeros(uint64_t* words, size_t size) {
+    require_stamp({words, size, 0}, size);
+    for (size_t offset = 0; offset < size; offset += poolalloc::heap::kPageBytes) {
+      REQUIRE(words[offset / 8] == 0);
     }
   }
 
