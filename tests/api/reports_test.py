@@ -33,7 +33,8 @@ class Reports(unittest.TestCase):
         self.assertRegex(
             report("none", POOLALLOC_STATS="1").stderr,
             r"\Apoolalloc [\d.]+ \(pid \d+\): mode (rseq|thread-cache \(.+\))\n"
-            r"memory: in use (9[78]\d|10\d\d)\.\d KiB, cached .+, resident .+, peak .+, returned .+\n"
+            r"memory: in use (9[78]\d|10\d\d)\.\d KiB, "
+            r"cached .+, resident .+, peak .+, returned .+\n"
             r"batches: head 0, stolen 0, victim 0, spans [1-9]\d*\n"
             r"topology: shards 1, nodes 1, source single-thread\n"
             r"reclaimer: epochs \d+, thread not running, limit .+\n\Z")
