@@ -6,7 +6,7 @@
 namespace poolalloc::heap {
 namespace {
 
-// Idle pages inside huge pages are left alone while they are under this share of the pages in use.
+// Old idle pages are left inside their huge pages, up to this share of the resident heap.
 constexpr size_t kToleratedShare = 32;
 
 // Drops the pages that share a kernel page with one outside the mask.
@@ -83,6 +83,8 @@ void PageHeap::purge_pass(size_t bytes, Select select) {
 
 bool PageHeap::age() {
   bool pending = false;
+  const size_t resident_pages = used_pages_.get() + idle_pages_.get();
+  size_t tolerated = 0;
   purge_pass(SIZE_MAX, [&](Chunk& chunk) {
     const uint64_t idle = chunk.idle();
     const uint64_t old = chunk.aged[1] & idle;
@@ -98,11 +100,15 @@ bool PageHeap::age() {
     // One call over a whole chunk also frees its page table, which makes way for a huge page.
     if (old == idle && chunk.free == kWholeChunk) return Selection{kWholeChunk, false};
     if (old == 0) return Selection{0, false};
-    if (huge && idle_pages_.get() < used_pages_.get() / kToleratedShare) return Selection{0, true};
+    if (huge && tolerated + std::popcount(old) <= resident_pages / kToleratedShare) {
+      tolerated += std::popcount(old);
+      return Selection{0, true};
+    }
     // With its unbacked neighbours, which may share a kernel page or join two runs into one call.
     return Selection{old | ~chunk.backed, old != idle};
   });
-  return pending;
+  // The heap may have shrunk meanwhile, and the share with it.
+  return pending || tolerated > (used_pages_.get() + idle_pages_.get()) / kToleratedShare;
 }
 
 void PageHeap::purge(size_t bytes, bool whole_chunks_only) {

@@ -33,10 +33,12 @@ bool run_epoch() {
   bool pending = cache::age();
   for (uint32_t i = 0; i < heap::arena_count(); ++i) {
     heap::Arena& arena = heap::arena(i);
-    if (arena.idle_span_bytes() > arena.live_span_bytes() / kToleratedShare) {
+    pending |= arena.pages.age();
+    // Pages that are still idle were in use a moment ago, and a workload that cycles will be back.
+    const size_t working_set = arena.live_span_bytes() + arena.pages.idle_bytes();
+    if (arena.idle_span_bytes() > working_set / kToleratedShare) {
       pending |= sweep(i, heap::current_epoch.get() - kSweepAge);
     }
-    pending |= arena.pages.age();
   }
   cache::collect_rings();
   if (heap::usage.returned() != returned_before) heap::forget_peak();
