@@ -47,6 +47,15 @@ target_link_options(poolalloc PRIVATE
   # See cxx_runtime_found.cpp.
   LINKER:--wrap=__gxx_personality_v0,--wrap=__cxa_begin_catch,--wrap=__cxa_end_catch)
 
+# gold and mold do not know INSERT.
+include(CheckLinkerFlag)
+set(rare_code ${CMAKE_CURRENT_SOURCE_DIR}/rare_code.ld)
+check_linker_flag(C "LINKER:-T,${rare_code}" POOLALLOC_LINKER_INSERTS)
+if(POOLALLOC_LINKER_INSERTS)
+  target_link_options(poolalloc PRIVATE LINKER:-T,${rare_code})
+  set_property(TARGET poolalloc APPEND PROPERTY LINK_DEPENDS ${rare_code})
+endif()
+
 poolalloc_shared_library(poolalloc_prefixed exports_prefixed.map)
 set_target_properties(poolalloc_prefixed PROPERTIES OUTPUT_NAME poolalloc-prefixed)
 

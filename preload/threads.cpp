@@ -30,14 +30,14 @@ auto* next(const char* name) {
   return reinterpret_cast<decltype(&kOurs)>(function);
 }
 
+// The reclaimer calls this inside malloc. If the program has threads, one of which could be holding
+// the loader's lock, then its own call has already done the look-up.
 int create_unseen(pthread_t* thread, const pthread_attr_t* attributes, void* (*body)(void*),
                   void* argument) {
   return next<pthread_create>("pthread_create")(thread, attributes, body, argument);
 }
 
 [[gnu::constructor(101)]] void announce_hooks() {
-  // Now, because the reclaimer starts inside malloc, where the loader's lock is off limits.
-  next<pthread_create>("pthread_create");
   poolalloc::reclaim::set_thread_creator(create_unseen);
   poolalloc::reclaim::watch_thread_creation();
 }

@@ -14,6 +14,15 @@ if(CMAKE_SYSTEM_PROCESSOR STREQUAL x86_64)
     $<$<CXX_COMPILER_ID:GNU>:-Wa,-mbranches-within-32B-boundaries>)
 endif()
 
+# The kernel maps code in runs of 64 KiB, so every process pays for its size. -O3 adds a quarter to
+# it and no speed; code that runs once is made smaller still.
+set(optimised "$<OR:$<CONFIG:>,$<CONFIG:Release>>")
+target_compile_options(poolalloc_flags INTERFACE $<${optimised}:-O2>)
+file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp inspect/stats*.cpp inspect/profile_file.cpp
+  base/options.cpp base/text.cpp cache/census.cpp reclaim/cgroup.cpp reclaim/thread.cpp)
+list(FILTER cold_sources EXCLUDE REGEX "topology/(topology|table)\\.cpp$")
+set_source_files_properties(${cold_sources} PROPERTIES COMPILE_OPTIONS $<${optimised}:-Os>)
+
 # One object library per layer, in include order: a layer includes only those before it.
 set(layers base os pool topology heap cache reclaim inspect api)
 add_library(poolalloc_core STATIC EXCLUDE_FROM_ALL)

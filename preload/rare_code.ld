@@ -1,0 +1,26 @@
+/* The kernel maps a file in runs of 64 KiB around each fault. Code that a small process never
+   runs goes last, behind the unwind tables, so that it does not become resident with the rest. */
+SECTIONS {
+  .text.rare : {
+    *topology/*machine.cpp.o(.text .text.*)
+    *topology/load.cpp.o(.text .text.*)
+    *topology/private_library.cpp.o(.text .text.*)
+    *topology/dlerror_guard.cpp.o(.text .text.*)
+    *poolalloc_inspect.dir/*(.text .text.*)
+    *cache/census.cpp.o(.text .text.*)
+    *reclaim/cgroup.cpp.o(.text .text.*)
+    *os/file.cpp.o(.text .text.*)
+    *api/object_pool*(.text .text.*)
+    *api/stats_api.cpp.o(.text .text.*)
+    *malloc_control.cpp.o(.text .text.*)
+    *cxx_*.cpp.o(.text .text.*)
+    *namespaces.cpp.o(.text .text.*)
+    *base/text.cpp.o(.text .text.*)
+    *heap/page_heap_purge.cpp.o(.text .text.*)
+    *heap/direct.cpp.o(.text .text.*)
+    *heap/large.cpp.o(.text .text.*)
+    *cache/thread_cache.cpp.o(.text .text.*)
+    *reclaim/reclaimer.cpp.o(.text .text.*)
+    *api/public.cpp.o(.text .text.*)
+  }
+} INSERT AFTER .eh_frame;
