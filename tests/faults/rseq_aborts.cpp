@@ -12,11 +12,16 @@
 #include <cstring>
 #include <map>
 #include <string>
+#include <utility>
 
 #include "api/allocate.hpp"
+#include "api/startup.hpp"
 #include "base/bits.hpp"
+#include "base/options.hpp"
 #include "cache/blocks.hpp"
 #include "os/rseq.hpp"
+#include "poolalloc/pool.hpp"
+#include "reclaim/clients.hpp"
 #include "stamped_heap.hpp"
 
 namespace faults {
@@ -91,11 +96,37 @@ Listing disassemble(const Section& section, const std::string& objdump) {
 
 constexpr size_t kSizes[] = {64, 2048};
 
+// The pool's objects are counters of how often each is in it.
+poolalloc_pool* pool = nullptr;
+int times_pooled[41];
+
+void put(int& times) {
+  ++times;
+  poolalloc_pool_put(pool, &times);
+}
+
+void take_out(void* times) {
+  if (times != nullptr) REQUIRE(--*static_cast<int*>(times) == 0);
+}
+
+void use_object_pool() {
+  pool = poolalloc_pool_create(take_out);
+  for (size_t index = 1; index < std::size(times_pooled); ++index) put(times_pooled[index]);
+  poolalloc::reclaim::run_client();  // pops take another branch for objects that were victims
+  for (int gets = 0; gets < 30; ++gets) take_out(poolalloc_pool_get(pool));
+  poolalloc_pool_destroy(std::exchange(pool, nullptr));
+  for (const int times : times_pooled) REQUIRE(times == 0);
+}
+
 // What the thread that preempted ours might do to the lists that the section has just read: it
 // leaves other blocks at their heads, and keeps some.
 void* taken_meanwhile[std::size(kSizes)];
 
 void interfere() {
+  if (pool != nullptr) {
+    take_out(poolalloc_pool_get(pool));
+    put(times_pooled[0]);
+  }
   for (size_t index = 0; index < std::size(kSizes); ++index) {
     void* first = poolalloc_malloc(kSizes[index]);
     void* second = poolalloc_malloc(kSizes[index]);
@@ -133,6 +164,7 @@ void use_every_section() {
   heap.allocate(8192, 100);
   heap.free_all();
   REQUIRE(heap.refusals() == 0);
+  use_object_pool();
 }
 
 // Returns how often the section was aborted.
@@ -166,6 +198,8 @@ int skip(const char* reason) {
 
 int run(const std::string& objdump) {
   if (const char* reason = poolalloc::os::rseq::unusable_reason()) return skip(reason);
+  poolalloc::api::ensure_started();
+  poolalloc::options.thread = false;  // which a pool would start
   struct sigaction action = {};
   action.sa_sigaction = on_trap;
   action.sa_flags = SA_SIGINFO;
