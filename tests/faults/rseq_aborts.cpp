@@ -88,7 +88,11 @@ Listing disassemble(const Section& section, const std::string& objdump) {
     const uintptr_t offset = strtoul(line, &end, 16);
     if (end[0] != ':' || end[1] != '\t') continue;
     listing.addresses.push_back(load_address() + offset);
-    listing.mnemonics.append(end + 2, std::strcspn(end + 2, " \t\n")).push_back(' ');
+    // The assembler pads each copy differently, with prefixes and no-ops, to align its branches.
+    const char* text = end + 2;
+    while (std::strncmp(text, "cs ", 3) == 0) text += 3;
+    if (std::strstr(text, "nop") != nullptr || std::strstr(text, "%ax,%ax") != nullptr) continue;
+    listing.mnemonics.append(text, std::strcspn(text, " \t\n")).push_back(' ');
   }
   REQUIRE(pclose(output) == 0 && listing.addresses.at(0) == section.start);
   return listing;
