@@ -5,7 +5,12 @@ target_include_directories(poolalloc_flags INTERFACE
 target_compile_definitions(poolalloc_flags INTERFACE POOLALLOC_VERSION="${PROJECT_VERSION}")
 target_compile_options(poolalloc_flags INTERFACE
   -fPIC -fvisibility=hidden -fvisibility-inlines-hidden -fno-exceptions -fno-rtti
-  -fno-threadsafe-statics -fasynchronous-unwind-tables -ftls-model=initial-exec -fno-plt)
+  -fno-threadsafe-statics -fasynchronous-unwind-tables -ftls-model=initial-exec -fno-plt
+  # A parent project's link-time optimisation would drop our assembler options, and could merge
+  # the static library's malloc into callers that assume libc's.
+  -fno-lto
+  # Many distributions turn these assertions on, and they report through libstdc++.
+  -U_GLIBCXX_ASSERTIONS -D_GLIBCXX_NO_ASSERTIONS)
 
 if(CMAKE_SYSTEM_PROCESSOR STREQUAL x86_64)
   # Skylake and its kin decode a jump that touches a 32-byte boundary anew each time. Every processor

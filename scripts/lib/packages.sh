@@ -14,8 +14,8 @@ _probe_package() {
     nodejs) _have_command node ;;
     golang-go) _have_command go ;;
     binutils) _have_command objdump ;;
-    coreutils | libc6-dev) return 0 ;;
-    dpkg-dev) _have_command dpkg-shlibdeps ;;
+    util-linux) _have_command setarch ;;
+    dpkg-dev) return 0 ;; # only the test of the .deb needs it, and that one skips itself
     groff-base) _have_command groff ;;
     redis-tools) _have_command redis-benchmark ;;
     qemu-user) _have_command qemu-aarch64 ;;

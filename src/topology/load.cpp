@@ -15,6 +15,7 @@
 
 #include "base/bits.hpp"
 #include "base/options.hpp"
+#include "base/parse.hpp"
 #include "base/system_call.hpp"
 #include "topology/dlerror_guard.hpp"
 #include "topology/hwloc_machine.hpp"
@@ -27,8 +28,8 @@ namespace {
 const char* variable(std::string_view prefix) {
   if (getauxval(AT_SECURE) != 0) return nullptr;
   for (char** entry = environ; entry != nullptr && *entry != nullptr; ++entry) {
-    const std::string_view text(*entry);
-    if (text.starts_with(prefix) && text != prefix) return *entry + prefix.size();
+    std::string_view text(*entry);
+    if (take_prefix(text, prefix) && !text.empty()) return text.data();
   }
   return nullptr;
 }
