@@ -19,19 +19,8 @@ using heap::Filling;
 using heap::kMinAlignment;
 using reclaim::After;
 
-// From here on, calloc takes pages of its own, which may be zero already.
-constexpr size_t kZeroedPagesBytes = 128 * kKiB;
-
 // From here on, a block that realloc grows in small steps is given room for many more.
 constexpr size_t kGrowAheadBytes = 256;
-
-void* allocate_plain(const heap::LargeRequest& request) {
-  if (request.bytes > (request.zeroed ? kZeroedPagesBytes : heap::kMaxSmallBytes)) {
-    return cache::allocate_large(request);
-  }
-  void* block = cache::allocate(request.bytes, request.alignment);
-  return block != nullptr && request.zeroed ? std::memset(block, 0, request.bytes) : block;
-}
 
 // Leaves errno alone.
 void* try_allocate_general(const heap::LargeRequest& request) {
@@ -41,8 +30,10 @@ void* try_allocate_general(const heap::LargeRequest& request) {
     block = inspect::checked_allocate(request.bytes, request.alignment, request.zeroed);
   } else if (options.profile != nullptr && inspect::should_sample(request.bytes)) [[unlikely]] {
     block = inspect::allocate_sampled(request.bytes, request.alignment, request.zeroed);
+  } else if (request.bytes > heap::kMaxSmallBytes) {
+    block = cache::allocate_large(request);
   } else {
-    block = allocate_plain(request);
+    block = cache::allocate(request.bytes, request.alignment, request.zeroed);
   }
   if (block != nullptr) reclaim::poll(After::kAllocation, request.bytes);
   return block;

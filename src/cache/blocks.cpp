@@ -1,6 +1,8 @@
 // The miss paths: refill and spill.
 #include "cache/blocks.hpp"
 
+#include <cstring>
+
 #include "cache/aging.hpp"
 #include "cache/cpu_cache.hpp"
 #include "cache/shared.hpp"
@@ -14,6 +16,9 @@ namespace {
 // Linking a batch touches each block, so the first ones are short.
 constexpr size_t kFirstRefillBytes = kKiB;
 constexpr int kMaxRefillDoublings = 7;
+
+// A bigger zeroed block takes pages of its own, which may be zero already.
+constexpr size_t kMaxClearedBytes = 128 * kKiB;
 
 // Blocks this close together are as good as neighbours to the processor's prefetcher.
 constexpr size_t kNearBytes = 512;
@@ -130,14 +135,15 @@ void spill(Tag tag, void* block) {
   put_batch(here.site, tag, batch, ordered);
 }
 
-void* allocate(size_t size, size_t alignment) {
-  if (size <= heap::kMaxSmallBytes && alignment <= heap::kPageBytes) [[likely]] {
-    // Spans start on a page, so a class whose size is a multiple of the alignment keeps it.
-    const SizeClass size_class = heap::class_for(align_up(std::max<size_t>(size, 1), alignment));
-    void* block = nullptr;
-    return pop_any(size_class, block) ? block : refill(size_class);
+void* allocate(size_t size, size_t alignment, bool zeroed) {
+  if (size > (zeroed ? kMaxClearedBytes : heap::kMaxSmallBytes) || alignment > heap::kPageBytes) {
+    return allocate_own_pages(size, alignment, zeroed);
   }
-  return allocate_large({size, alignment});
+  // Spans start on a page, so a class whose size is a multiple of the alignment keeps it.
+  const SizeClass size_class = heap::class_for(align_up(std::max<size_t>(size, 1), alignment));
+  void* block = nullptr;
+  if (!pop_any(size_class, block)) block = refill(size_class);
+  return zeroed && block != nullptr ? std::memset(block, 0, size) : block;
 }
 
 void* allocate_large(const heap::LargeRequest& request) {

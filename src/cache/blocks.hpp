@@ -10,13 +10,14 @@ namespace poolalloc::cache {
 // These return null once memory has run out, and leave errno alone.
 
 // `alignment` is a power of two, at least heap::kMinAlignment.
-void* allocate(size_t size, size_t alignment);
+void* allocate(size_t size, size_t alignment, bool zeroed = false);
 void* allocate_large(const heap::LargeRequest& request);
 
 // The block has pages of its own, so freeing it always takes the slow path, and heap::find_block
 // returns `note`.
-inline void* allocate_own_pages(size_t size, size_t alignment, void* note) {
-  return allocate_large({size, alignment, heap::Filling::kFromAnEnd, false, note});
+inline void* allocate_own_pages(size_t size, size_t alignment, bool zeroed, void* note = nullptr) {
+  const auto filling = zeroed ? heap::Filling::kScattered : heap::Filling::kFromAnEnd;
+  return allocate_large({size, alignment, filling, zeroed, note});
 }
 
 // Aborts if `block` is not ours.

@@ -16,6 +16,7 @@
 #include "base/bits.hpp"
 #include "base/options.hpp"
 #include "base/text.hpp"
+#include "cache/blocks.hpp"
 #include "heap/block.hpp"
 #include "inspect/profile.hpp"
 
@@ -85,7 +86,7 @@ void* try_allocate(size_t size, size_t alignment, bool zeroed, size_t room) {
   if (size > PTRDIFF_MAX - padding) return nullptr;
   void* pointer = options.profile != nullptr && should_sample(size)
                       ? allocate_sampled(size, alignment, zeroed, padding)
-                      : allocate_unsampled(size + padding, alignment, zeroed);
+                      : cache::allocate(size + padding, alignment, zeroed);
   if (pointer != nullptr) Checked{heap::find_block(pointer), size}.arm();
   return pointer;
 }

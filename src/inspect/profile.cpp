@@ -2,7 +2,6 @@
 #include "inspect/profile.hpp"
 
 #include <atomic>
-#include <cstring>
 #include <new>
 
 #include "cache/blocks.hpp"
@@ -31,29 +30,18 @@ uint64_t make_seed() {
   return seed;
 }
 
-void* allocate_pages(size_t size, size_t alignment, bool zeroed, void* note) {
-  const auto filling = zeroed ? heap::Filling::kScattered : heap::Filling::kFromAnEnd;
-  return cache::allocate_large({size, alignment, filling, zeroed, note});
-}
-
 }  // namespace
-
-void* allocate_unsampled(size_t size, size_t alignment, bool zeroed) {
-  if (zeroed && size > heap::kMaxSmallBytes) return allocate_pages(size, alignment, true, nullptr);
-  void* block = cache::allocate(size, alignment);
-  return zeroed && block != nullptr ? std::memset(block, 0, size) : block;
-}
 
 void* allocate_sampled(size_t size, size_t alignment, bool zeroed, size_t padding) {
   if (!thread_sampler.seeded()) thread_sampler.seed(make_seed());
   const size_t weight = thread_sampler.weigh(size);
-  if (weight == 0) return allocate_unsampled(size + padding, alignment, zeroed);
+  if (weight == 0) return cache::allocate(size + padding, alignment, zeroed);
 
   if (void* memory = os::allocate_metadata(sizeof(Sample))) {
     uintptr_t frames[kMaxFrames];
     if (Site* site = find_site({frames, capture_stack(frames)})) {
       auto* sample = new (memory) Sample{site, {(weight + size / 2) / size, weight}};
-      if (void* block = allocate_pages(size + padding, alignment, zeroed, sample)) {
+      if (void* block = cache::allocate_own_pages(size + padding, alignment, zeroed, sample)) {
         site->live.add(sample->amount);
         site->allocated.add(sample->amount);
         return block;
@@ -62,7 +50,7 @@ void* allocate_sampled(size_t size, size_t alignment, bool zeroed, size_t paddin
     os::free_metadata(memory, sizeof(Sample));
   }
   // Short of memory, lose the sample and not the allocation.
-  return allocate_unsampled(size + padding, alignment, zeroed);
+  return cache::allocate(size + padding, alignment, zeroed);
 }
 
 void resize_sample(void* note, size_t size) {

@@ -20,9 +20,6 @@ inline bool should_sample(size_t size) { return !thread_sampler.skip(size); }
 // after all, it has a note.
 void* allocate_sampled(size_t size, size_t alignment, bool zeroed = false, size_t padding = 0);
 
-// As cache::allocate, and zeroed on request.
-void* allocate_unsampled(size_t size, size_t alignment, bool zeroed);
-
 // The block with this note was resized without a copy. `size` is at least Sampler::kWindow: a block
 // that becomes smaller than that must be allocated anew, to take its chance like any other.
 void resize_sample(void* note, size_t size);
