@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: install_test.sh prefix|deb|fetch_content BUILD_DIR
+# Usage: install_test.sh prefix|deb|fetch_content|subdirectory BUILD_DIR
 # Builds programs as a user would, and checks whose malloc each one gets.
 set -euo pipefail
 here=$(dirname "$(readlink -f "$0")")
@@ -106,8 +106,7 @@ test_deb() {
   check_cmake_project -DCMAKE_PREFIX_PATH="$work/root"
 }
 
-# FetchContent calls add_subdirectory, so this covers both. The repository is a copy of the working
-# tree, which need not be committed or even be a clone.
+# The repository is a copy of the working tree, which need not be committed or even be a clone.
 test_fetch_content() {
   need git
   local -x GIT_CONFIG_GLOBAL=/dev/null
@@ -129,6 +128,12 @@ test_fetch_content() {
   grep -x 'CMAKE_BUILD_TYPE:STRING=' "consumer build/CMakeCache.txt" || fail "the build type changed"
   cmake --install "consumer build" --prefix "$work/installed"
   [[ ! -e installed ]] || fail "installing the user's project installs poolalloc"
+}
+
+# The settings under which a reference to libstdc++ is most likely to survive into the library.
+test_subdirectory() {
+  check_cmake_project -DFOLDER="$source_dir" -DCMAKE_BUILD_TYPE=Debug \
+    -DCMAKE_CXX_FLAGS='-D_GLIBCXX_ASSERTIONS -flto' -DPOOLALLOC_PRECOMPILE_HEADERS=ON
 }
 
 "test_$1"

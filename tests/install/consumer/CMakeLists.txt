@@ -1,4 +1,4 @@
-# A user's project. It fetches poolalloc if GIT_URL is set, and otherwise finds it installed.
+# A user's project. It takes poolalloc from GIT_URL or from FOLDER, or else finds it installed.
 cmake_minimum_required(VERSION 3.21)
 project(consumer LANGUAGES C)
 
@@ -6,6 +6,8 @@ if(GIT_URL)
   include(FetchContent)
   FetchContent_Declare(poolalloc GIT_REPOSITORY ${GIT_URL} GIT_TAG main)
   FetchContent_MakeAvailable(poolalloc)
+elseif(FOLDER)
+  add_subdirectory(${FOLDER} poolalloc)
 else()
   find_package(poolalloc 0.1 REQUIRED)
 endif()
