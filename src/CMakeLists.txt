@@ -27,6 +27,9 @@ file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp inspect/stats*.cpp inspe
   base/options.cpp base/text.cpp cache/census.cpp reclaim/cgroup.cpp reclaim/thread.cpp)
 list(FILTER cold_sources EXCLUDE REGEX "topology/(topology|table)\\.cpp$")
 set_source_files_properties(${cold_sources} PROPERTIES COMPILE_OPTIONS $<${optimised}:-Os>)
+if(CMAKE_BUILD_TYPE MATCHES "^(Release)?$")  # a header precompiled at -O2 does not suit -Os
+  set_source_files_properties(${cold_sources} PROPERTIES SKIP_PRECOMPILE_HEADERS ON)
+endif()
 
 # One object library per layer, in include order: a layer includes only those before it.
 set(layers base os pool topology heap cache reclaim inspect api)
