@@ -11,15 +11,15 @@
 namespace poolalloc::cache {
 namespace {
 
-// What a list may hold of one size class, and between how many blocks.
-struct ListSize {
-  size_t bytes;
-  size_t min_blocks;
-  size_t max_blocks;
-};
-constexpr ListSize kCpuList = {256 * kKiB, 2, 256};
+// What a list may hold of one size class. Random use of n blocks reaches a slow path once in n^2/4
+// calls, so only the smallest blocks, which are cheap to keep, get lists longer than 64.
+size_t cpu_list_blocks(size_t bytes) {
+  return bytes <= 4 * kKiB ? std::clamp<size_t>(32 * kKiB / bytes, 64, 256)
+                           : std::max<size_t>(256 * kKiB / bytes, 2);
+}
+
 // There may be thousands of threads.
-constexpr ListSize kThreadList = {32 * kKiB, 1, 128};
+size_t thread_list_blocks(size_t bytes) { return std::clamp<size_t>(32 * kKiB / bytes, 1, 128); }
 
 // What one shard's chain may hold of one size class. The overflow goes to the spans.
 constexpr size_t kChainBytes = kMiB;
@@ -32,10 +32,10 @@ constexpr size_t kOrderedChainBytes = 8 * kMiB;
 
 constinit const char* why_no_rseq = nullptr;
 
-void set_limits(const ListSize& list) {
+void set_limits(bool per_cpu) {
   for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
     const size_t bytes = heap::kClasses[c].bytes;
-    const size_t blocks = std::clamp(list.bytes / bytes, list.min_blocks, list.max_blocks);
+    const size_t blocks = per_cpu ? cpu_list_blocks(bytes) : thread_list_blocks(bytes);
     const auto batches = [&](size_t sorted_bytes) {
       const size_t chain_bytes = bytes <= kMaxSortedBlockBytes ? sorted_bytes : kChainBytes;
       return static_cast<uint16_t>(std::max(chain_bytes / (blocks * bytes), kMinChainBatches));
@@ -54,7 +54,7 @@ constinit ClassLimits class_limits[heap::kClassEnd] = {};
 void start(bool intercept_allocations, bool intercept_frees) {
   why_no_rseq = os::rseq::unusable_reason();
   const bool per_cpu = why_no_rseq == nullptr;
-  set_limits(per_cpu ? kCpuList : kThreadList);
+  set_limits(per_cpu);
   fast_path.area = per_cpu ? os::rseq::registered_area() : os::rseq::unregistered_area();
   // Odd, so that a link overwritten with zeros fails the check.
   fast_path.secret = os::random_bits() | 1;
