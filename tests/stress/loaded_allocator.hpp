@@ -17,13 +17,17 @@ namespace poolalloc::stress {
 inline bool malloc_is_poolalloc() {
   if (&poolalloc_get_stats == nullptr) return false;
   constexpr size_t kProbe = 1 << 20;
-  poolalloc_stats before{};
-  poolalloc_stats after{};
-  poolalloc_get_stats(&before, sizeof before);
-  void* probe = malloc(kProbe);
-  poolalloc_get_stats(&after, sizeof after);
-  free(probe);
-  return after.in_use >= before.in_use + kProbe / 2;
+  // Blocks that the reclaimer is moving count as in use, so one look can be wrong.
+  for (int attempt = 0; attempt < 20; ++attempt) {
+    poolalloc_stats before{};
+    poolalloc_stats after{};
+    poolalloc_get_stats(&before, sizeof before);
+    void* probe = malloc(kProbe);
+    poolalloc_get_stats(&after, sizeof after);
+    free(probe);
+    if (after.in_use >= before.in_use + kProbe / 2) return true;
+  }
+  return false;
 }
 
 // The mode that the statistics name. Requires malloc_is_poolalloc().
