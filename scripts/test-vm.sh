@@ -53,7 +53,9 @@ case $arch in
   arm64)
     ((${#guests[@]} > 0)) || guests=(two-nodes 16k-pages)
     triple=aarch64-linux-gnu qemu_package=qemu-system-arm console=ttyAMA0
-    qemu=(qemu-system-aarch64 -machine virt -cpu neoverse-n1)
+    # One host thread, and a clock that counts instructions. With a thread for each CPU, a busy host
+    # stalls the guest, as every TLB flush then waits for all of them.
+    qemu=(qemu-system-aarch64 -machine virt -cpu neoverse-n1 -icount "shift=2,sleep=off")
     ;;
   *) refuse "unknown architecture '$arch'" ;;
 esac
@@ -73,7 +75,7 @@ build() {
     root=$arm64_root
   fi
   echo "Building in $build_dir" >&2
-  build_targets "$build_dir" poolalloc_cli stress placement footprint
+  build_targets "$build_dir" poolalloc_cli stress placement footprint neighbours
 }
 
 # add_file NAME DESTINATION: copies a program or library, and the libraries that it needs.
@@ -93,7 +95,7 @@ make_image() {
   local file
   image=$build_dir/vm/image
   rm -rf "$image"
-  for file in busybox numactl "$build_dir"/{poolalloc,tests/stress/stress} \
+  for file in busybox numactl "$build_dir"/{poolalloc,tests/stress/stress,tests/pages/neighbours} \
     "$build_dir"/tests/vm/{placement,footprint}; do
     add_file "$file" "bin/${file##*/}"
   done

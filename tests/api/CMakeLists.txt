@@ -35,7 +35,11 @@ function(api_program name)
 endfunction()
 
 api_program(libc_contract libc_contract.cpp)
-api_test(libc_contract ON glibc preloaded no_rseq checking COMMAND libc_contract)
+api_test(libc_contract ON preloaded no_rseq checking COMMAND libc_contract)
+# Once glibc has asked for an impossible size, qemu-user 7.2 fails every mmap.
+if(NOT CMAKE_CROSSCOMPILING)
+  api_test(libc_contract ON glibc COMMAND libc_contract)
+endif()
 
 add_library(shadow_model OBJECT shadow_model.cpp)
 api_program(shadow_libc shadow_libc.cpp $<TARGET_OBJECTS:shadow_model>)

@@ -1,3 +1,7 @@
+if(CMAKE_CROSSCOMPILING)  # the script starts programs itself
+  return()
+endif()
+
 add_executable(whose_malloc whose_malloc.c)
 target_link_libraries(whose_malloc PRIVATE ${CMAKE_DL_LIBS})
 

@@ -1,3 +1,7 @@
+if(CMAKE_CROSSCOMPILING)  # the script starts programs itself
+  return()
+endif()
+
 # Each test works in a temporary folder outside the checkout and changes nothing else.
 foreach(name IN ITEMS prefix deb fetch_content subdirectory)
   add_test(NAME install.${name}

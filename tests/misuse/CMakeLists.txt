@@ -1,3 +1,6 @@
+if(CMAKE_CROSSCOMPILING)  # the script starts the program itself
+  return()
+endif()
 find_package(Python3 REQUIRED COMPONENTS Interpreter)
 
 add_executable(misuse misuse.cpp)

@@ -2,6 +2,10 @@ find_package(Python3 REQUIRED COMPONENTS Interpreter)
 
 poolalloc_unit_test(sampling_test sampling_test.cpp)
 
+if(CMAKE_CROSSCOMPILING)  # the script starts the programs itself
+  return()
+endif()
+
 add_library(profile_subject_code OBJECT subject.c)
 target_compile_options(profile_subject_code PRIVATE -g -O2 -fomit-frame-pointer -fno-builtin)
 add_executable(profile_subject)

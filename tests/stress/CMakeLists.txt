@@ -26,13 +26,15 @@ endif()
 # Under qemu-user, LD_PRELOAD itself would apply to the emulator.
 if(CMAKE_CROSSCOMPILING)
   set(preload QEMU_SET_ENV=LD_PRELOAD=$<TARGET_FILE:poolalloc>)
+  # qemu-user 7.2 fails an assertion when the child of a threaded process starts a thread.
+  set(forks --no-fork)
 else()
   set(preload
     LD_LIBRARY_PATH=$<TARGET_FILE_DIR:poolalloc> LD_PRELOAD=$<TARGET_FILE_NAME:poolalloc>)
 endif()
 
 function(stress_test name mode)
-  add_test(NAME stress.${name} COMMAND stress --seconds 2 --threads 32)
+  add_test(NAME stress.${name} COMMAND stress --seconds 2 --threads 32 ${forks})
   set_tests_properties(stress.${name} PROPERTIES LABELS stress TIMEOUT 240
     ENVIRONMENT "${preload};POOLALLOC_EPOCH_MS=1;${ARGN}"
     PASS_REGULAR_EXPRESSION "passed on poolalloc, mode ${mode}")

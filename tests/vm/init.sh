@@ -55,7 +55,10 @@ decided() {
     END { $0 = last; print "bound", bound + 0, "order", $4 $5 $6 }'
 }
 
-stress_for() { ours env POOLALLOC_EPOCH_MS=5 stress --seconds "$1" --threads 16; }
+stress_for() {
+  ours env POOLALLOC_EPOCH_MS=5 stress --seconds "$1" --threads 16 >/tmp/stress &&
+    awk 'NR == 1 { count = $2 } END { print "operations", count, $3, $4, $5, $6 }' /tmp/stress
+}
 
 stress_with_hotplug() {
   local status=0 switches=0 job
@@ -132,7 +135,8 @@ case $1 in
     ;;
   odd-nodes) check_odd_nodes ;;
   16k-pages)
-    check "page size" 'v["page"] == 16' footprint 0 0
+    check "purging beside live blocks" 'v["page"] == 16' ours neighbours
+    check "the same in checking mode" 'v["page"] == 16' ours env POOLALLOC_CHECK=1 neighbours
     check_placement
     check_stress
     ;;
