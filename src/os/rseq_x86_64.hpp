@@ -62,6 +62,8 @@ template <ptrdiff_t kLists>
       : "cc", "memory"
       : miss);
   asm("");
+  // The next pop has to read that block's link.
+  __builtin_prefetch(reinterpret_cast<void*>(next >> kAddressShift));
   return true;
 miss:
   return false;
