@@ -36,6 +36,8 @@ class Lock {
     return true;
   }
 
+  bool held_by_caller() const { return depth_ != 0; }
+
   void unlock() {
     if (--depth_ != 0 || !timing) return;
     const HoldTimes end = HoldTimes::now();
