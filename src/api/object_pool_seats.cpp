@@ -8,7 +8,8 @@ namespace {
 
 // Without rseq, asking for the CPU costs more than a swap. A thread that has moved soon finds its
 // old seat in use, takes a slow path, and asks again.
-constinit thread_local uint32_t last_cpu = 0;
+constexpr uint32_t kNotAsked = UINT32_MAX;
+constinit thread_local uint32_t last_cpu = kNotAsked;
 
 // Acquire pairs with the swap that left the magazine in a shared word.
 void move_to_list(std::atomic<Magazine*>& word, Magazine*& list) {
@@ -49,7 +50,7 @@ bool Seats::open(uint32_t cpu) {
 }
 
 Magazine* Seats::swap(Magazine* magazine) {
-  uint32_t index = last_cpu % kSeats;
+  uint32_t index = (last_cpu != kNotAsked ? last_cpu : find_cpu()) % kSeats;
   // Only a few tries: under a debugger's single steps every sequence is aborted.
   for (int tries = 0; tries < 3; ++tries) {
     const int32_t cpu = os::rseq::current_cpu(cache::fast_path.area);

@@ -253,6 +253,8 @@ TEST_F(LivePool, NoObjectHasTwoUsersWhilePoolsComeAndGo) {
 TEST_F(LivePool, AForkedChildUsesAgesAndDestroysItsPools) {
 #ifdef __SANITIZE_THREAD__
   GTEST_SKIP() << "ThreadSanitizer allows no thread in the child of a threaded process";
+#elif defined(UNDER_QEMU_USER)
+  GTEST_SKIP() << "qemu-user 7.2 allows no thread in the child of a threaded process";
 #endif
   // The reclaimer is in the middle of a visit when the process forks.
   auto pool = std::make_unique<ItemPool>();
