@@ -75,7 +75,7 @@ build() {
     root=$arm64_root
   fi
   echo "Building in $build_dir" >&2
-  build_targets "$build_dir" poolalloc_cli stress placement footprint neighbours
+  build_targets "$build_dir" poolalloc_cli stress placement footprint neighbours object_pool_test
 }
 
 # add_file NAME DESTINATION: copies a program or library, and the libraries that it needs.
@@ -96,7 +96,7 @@ make_image() {
   image=$build_dir/vm/image
   rm -rf "$image"
   for file in busybox numactl "$build_dir"/{poolalloc,tests/stress/stress,tests/pages/neighbours} \
-    "$build_dir"/tests/vm/{placement,footprint}; do
+    "$build_dir"/tests/{vm/placement,vm/footprint,object_pool/object_pool_test}; do
     add_file "$file" "bin/${file##*/}"
   done
   for file in "$build_dir/libpoolalloc.so" libhwloc.so.15 libjemalloc.so.2; do

@@ -137,6 +137,10 @@ case $1 in
   16k-pages)
     check "purging beside live blocks" 'v["page"] == 16' ours neighbours
     check "the same in checking mode" 'v["page"] == 16' ours env POOLALLOC_CHECK=1 neighbours
+    for suite in StillPool LivePool; do
+      check "Pool<T> on rseq: $suite" 'v["PASSED"] == "]"' \
+        object_pool_test --gtest_brief=1 "--gtest_filter=$suite.*-*Forked*"
+    done
     check_placement
     check_stress
     ;;
