@@ -86,11 +86,18 @@ Batch carve(PrivateCache* cache, Tag& tag) {
 // call. Half a list ends that. Splitting walks the list, so long ones wait for more evidence.
 bool is_hovering(PrivateCache& cache, SizeClass size_class) {
   PrivateCache::Habits& habits = cache.habits[size_class];
-  if (!habits.spilled_last.get()) return false;
-  habits.spilled_last.set(false);
+  if (habits.spills.get() == 0) return false;
   const bool hovering = habits.reversals.get() >= list_capacity(size_class) / 32;
   habits.reversals.set(hovering ? 0 : habits.reversals.get() + 1);
   return hovering;
+}
+
+// A CPU that keeps freeing and never allocates is a consumer, and thieves want its batches. If it
+// is tearing a structure down instead, only an eighth of that stays scrambled.
+uint32_t chain_limit(SizeClass size_class, bool ordered, uint32_t spills) {
+  const ClassLimits& limits = class_limits[size_class];
+  if (ordered) return limits.ordered_batches;
+  return std::clamp<uint32_t>(spills / 8, limits.scrambled_batches, limits.chain_batches);
 }
 
 }  // namespace
@@ -99,18 +106,20 @@ bool is_hovering(PrivateCache& cache, SizeClass size_class) {
 void* refill(SizeClass size_class) {
   const Here here = locate();
   Tag tag = heap::make_tag(here.site.arena, size_class);
+  const uint32_t limit = class_limits[size_class].chain_batches;
   Batch batch = get_batch(here.site, size_class);
   if (batch.empty()) {
     batch = carve(here.cache, tag);
     if (batch.empty()) return nullptr;
   } else if (here.cache != nullptr && is_hovering(*here.cache, size_class) &&
              batch.count(size_class) > 2 && batch.room() <= 1) {
-    put_batch(here.site, tag, batch.split(size_class));
+    put_batch(here.site, tag, batch.split(size_class), limit);
   }
+  if (here.cache != nullptr) here.cache->habits[size_class].spills.set(0);
   void* block = batch.pop();
   // What comes back is not empty if another thread got in between, or we have changed CPU.
   here.exchange(tag, batch);
-  if (!batch.empty()) put_batch(here.site, tag, batch);
+  if (!batch.empty()) put_batch(here.site, tag, batch, limit);
   return block;
 }
 
@@ -129,10 +138,11 @@ void spill(Tag tag, void* block) {
   if (!here.exchange(tag, batch)) return batch.return_to_spans(tag);
   if (batch.empty()) return;
   if (batch.first() == address_of(block)) report_misuse("double free", block);
-  here.cache->habits[size_class].spilled_last.set(true);
+  Relaxed<uint16_t>& spills = here.cache->habits[size_class].spills;
+  if (spills.get() != UINT16_MAX) spills.add(1);
   // The last two frees are a sample of the batch.
   const bool ordered = address_of(block) - batch.first() + kNearBytes <= 2 * kNearBytes;
-  put_batch(here.site, tag, batch, ordered);
+  put_batch(here.site, tag, batch, chain_limit(size_class, ordered, spills.get()));
 }
 
 void* allocate(size_t size, size_t alignment, bool zeroed) {

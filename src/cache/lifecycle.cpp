@@ -40,8 +40,8 @@ void set_limits(bool per_cpu) {
       const size_t chain_bytes = bytes <= kMaxSortedBlockBytes ? sorted_bytes : kChainBytes;
       return static_cast<uint16_t>(std::max(chain_bytes / (blocks * bytes), kMinChainBatches));
     };
-    class_limits[c] = {static_cast<uint16_t>(blocks), batches(kScrambledChainBytes),
-                       batches(kOrderedChainBytes)};
+    class_limits[c] = {static_cast<uint16_t>(blocks), batches(kChainBytes),
+                       batches(kScrambledChainBytes), batches(kOrderedChainBytes)};
   }
 }
 

@@ -27,7 +27,7 @@ struct alignas(kPadding) PrivateCache {
   struct Habits {
     Relaxed<uint8_t> refills;    // from spans; each is twice the last, and a drain halves this
     Relaxed<uint8_t> reversals;  // refills that followed a spill
-    Relaxed<bool> spilled_last;
+    Relaxed<uint16_t> spills;    // since the last refill
   };
 
   static size_t bytes_for(uint32_t arenas) {

@@ -72,16 +72,10 @@ Batch get_batch(const Site& site, SizeClass size_class) {
   return Batch(pool_for(site.arena).get(site.shard, size_class, site.steal_order));
 }
 
-void put_batch(const Site& site, Tag tag, Batch batch, bool ordered) {
+void put_batch(const Site& site, Tag tag, Batch batch, uint32_t limit) {
   if (heap::arena_of(tag) == site.arena && !chains_closed.get()) {
-    const SizeClass size_class = heap::class_of(tag);
-    const ClassLimits& limits = class_limits[size_class];
     const InsidePool inside;
-    if (pool_for(site.arena)
-            .put(site.shard, size_class, batch.word(),
-                 ordered ? limits.ordered_batches : limits.chain_batches)) {
-      return;
-    }
+    if (pool_for(site.arena).put(site.shard, heap::class_of(tag), batch.word(), limit)) return;
   }
   batch.return_to_spans(tag);
 }

@@ -24,8 +24,8 @@ void add_node_arenas();
 // The own head, other shards' tails, the own victim, other victims; or an empty batch.
 Batch get_batch(const Site& site, SizeClass size_class);
 
-// To the own head. A batch from another node, or one that does not fit, goes to its spans.
-void put_batch(const Site& site, Tag tag, Batch batch, bool ordered = false);
+// To the own head. A batch from another node, or one beyond `limit`, goes to its spans.
+void put_batch(const Site& site, Tag tag, Batch batch, uint32_t limit);
 
 // While set, the chains take nothing.
 void set_chains_closed(bool closed);
