@@ -27,7 +27,7 @@ struct alignas(64) Span {
   State state;
   uint8_t bin;           // free: which list of FreeRuns it is on
   uint16_t free_blocks;  // small: the number of ones in the bitmap
-  uint32_t used_epoch;   // small: when a block last came or went
+  uint32_t used_epoch;   // small: when it last handed out a block, or joined the partial list
   union {
     uint64_t free_word;   // small, at most 64 blocks: a one for each free block
     uint64_t* free_bits;  // small, more blocks: the same, in the chunk's metadata

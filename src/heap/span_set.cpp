@@ -155,14 +155,14 @@ void SpanSet::give(Tag tag, PageHeap& pages, std::span<const Returned> returns) 
       const size_t count = std::popcount(mask);
       span->free_blocks += count;
       free_blocks_.add(count);
-      if (span->state == Span::State::kSweeping) {
-        span->used_epoch = current_epoch.get();
-      } else if (span->free_blocks == info.span_blocks) {
+      if (span->state == Span::State::kSweeping) continue;
+      if (span->free_blocks == info.span_blocks) {
         if (!was_full) unlink(*span);
         retire(*span, info, empty);
       } else if (was_full) {
         link_as_recent(*span);
-      } else if (span->used_epoch != current_epoch.get() || span->state == Span::State::kSwept) {
+      } else if (span->state == Span::State::kSwept) {
+        // Other spans keep their age, or a trickle of frees would put off their sweep for ever.
         unlink(*span);
         link_as_recent(*span);
       }

@@ -1,3 +1,4 @@
+#include "cache/aging.hpp"
 #include "heap/usage.hpp"
 #include "reclaim/reclaimer.hpp"
 #include "support/blocks.hpp"
@@ -48,6 +49,26 @@ TEST_F(Reclaim, ReturnsThePagesBetweenSurvivors) {
   EXPECT_FALSE(run_epoch());
   for (const void* survivor : survivors) ASSERT_EQ(*static_cast<const char*>(survivor), 1);
   deallocate(survivors);
+}
+
+TEST_F(Reclaim, ATrickleOfFreesDoesNotPutOffTheSweep) {
+  if (os::page_size() > 4 * kKiB) GTEST_SKIP() << "the figures are for pages of 4 KiB";
+  constexpr size_t kPerSpan = heap::kPageBytes / 64;
+  std::vector<void*> blocks = allocate(16 * kMiB / 64, 64);
+  // Survivors in the first kernel page of each span, of which one dies in each epoch.
+  std::vector<void*> survivors[6];
+  for (void*& block : blocks) {
+    const size_t index = address_of(block) / 64 % kPerSpan;
+    if (index < std::size(survivors)) survivors[index].push_back(std::exchange(block, {}));
+  }
+  deallocate(blocks);
+  for (size_t epoch = 0; epoch < 5; ++epoch) {
+    deallocate(survivors[epoch]);
+    cache::drain_all();
+    run_epoch();
+  }
+  EXPECT_LE(usage.resident(), 4 * kMiB);
+  deallocate(survivors[5]);
 }
 
 TEST_F(Reclaim, TakesNothingFromASteadyWorkload) {
