@@ -33,10 +33,10 @@ void drain_all() {
 }
 
 void drop_before_growth(size_t bytes, uint32_t arena) {
-  // Aging takes two steps of growth. That is too late for a big request, or if a few cached blocks
-  // may be all that keeps many spans from being empty.
-  const size_t much = 4 * heap::growth_allowance();
-  if (bytes > much || heap::arena(arena).idle_span_bytes() > much) {
+  // Aging takes two steps of growth. That is too late for a big request, for chains that hold more
+  // than a step, or if a few cached blocks may be all that keeps many spans from being empty.
+  const size_t step = heap::growth_allowance();
+  if (bytes > 4 * step || chain_bytes() > step || heap::arena(arena).idle_span_bytes() > 4 * step) {
     drain_all();
   } else {
     age();

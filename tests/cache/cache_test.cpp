@@ -118,6 +118,14 @@ TEST_F(Cache, OneClassDoesNotMakeAnotherGrow) {
   }
 }
 
+TEST_F(Cache, ALongChainIsDroppedBeforeAnotherClassGrows) {
+  deallocate(allocate(8 * kMiB / kSize, kSize));
+  const size_t before = heap::usage.resident();
+  const std::vector<void*> blocks = allocate(8 * kMiB / kKiB, kKiB);
+  EXPECT_LE(heap::usage.resident(), before + 2 * kMiB);
+  deallocate(blocks);
+}
+
 TEST_F(Cache, DrainsNeverHandABlockOutTwice) {
   std::atomic<int> working{4};
   std::atomic<int> damaged{0};
