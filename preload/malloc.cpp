@@ -55,13 +55,13 @@ POOLALLOC_EXPORT void free_aligned_sized(void* block, size_t /*alignment*/, size
   api::deallocate_sized(block, size);
 }
 
-POOLALLOC_EXPORT void* calloc(size_t count, size_t size) noexcept {
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* calloc(size_t count, size_t size) noexcept {
   size_t bytes = 0;
   if (__builtin_mul_overflow(count, size, &bytes)) return fail(ENOMEM);
   return api::allocate_zeroed(bytes);
 }
 
-POOLALLOC_EXPORT void* realloc(void* block, size_t size) noexcept {
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* realloc(void* block, size_t size) noexcept {
   return api::reallocate(block, size);
 }
 
@@ -100,7 +100,7 @@ POOLALLOC_EXPORT void* pvalloc(size_t size) noexcept {
   return api::allocate_aligned(rounded, page);
 }
 
-POOLALLOC_EXPORT size_t malloc_usable_size(void* block) noexcept { return api::usable_size(block); }
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH size_t malloc_usable_size(void* block) noexcept { return api::usable_size(block); }
 
 // Programs that wrap malloc reach the real one through glibc's second names.
 POOLALLOC_EXPORT [[gnu::alias("malloc")]] void* __libc_malloc(size_t) noexcept;

@@ -90,12 +90,12 @@ heap::Block find_large(const void* pointer) {
 }
 
 // `room` is at least `size`, and is given up if memory is short.
-void* move(void* block, size_t old_size, size_t size, size_t room) {
-  void* moved = try_allocate(room);
+[[gnu::noinline]] void* move(void* block, size_t old_size, size_t size, size_t room) {
   const Filling filling = size > old_size ? Filling::kDense : Filling::kFromAnEnd;
-  if (moved == nullptr) moved = try_allocate_general({room, kMinAlignment, filling});
-  if (moved == nullptr && room != size)
-    moved = try_allocate_general({size, kMinAlignment, filling});
+  void* moved = try_allocate_general({.bytes = room, .filling = filling, .spare = room - size});
+  if (moved == nullptr && room != size) {
+    moved = try_allocate_general({.bytes = size, .filling = filling});
+  }
   if (moved == nullptr) return size <= old_size ? block : or_no_memory(nullptr);
   std::memcpy(moved, block, std::min(old_size, size));
   deallocate(block);
@@ -103,7 +103,7 @@ void* move(void* block, size_t old_size, size_t size, size_t room) {
 }
 
 // Without room ahead, a buffer that grows in small steps would be copied nine times over.
-size_t room_for(size_t old_size, size_t size) {
+[[gnu::always_inline]] inline size_t room_for(size_t old_size, size_t size) {
   const bool creeping = size > old_size && size - old_size <= old_size / 8;
   if (!creeping || size < kGrowAheadBytes) return size;
   // Two sizes to each doubling, so that such buffers reuse each other's blocks.
@@ -136,7 +136,7 @@ void* allocate_slow(size_t size) noexcept {
   // The profiler shuts the fast path, to count every allocation here.
   if (size < cache::fast_path.size_end ||
       (size <= heap::kMaxTableBytes && !options.check && inspect::thread_sampler.skip(size))) {
-    const heap::SizeClass size_class = heap::look_up_class(size);
+    const heap::SizeClass size_class = cache::fast_path.classes.look_up(size);
     void* block = nullptr;
     return cache::pop_any(size_class, block) ? block : refill(size_class);
   }
@@ -147,9 +147,9 @@ void deallocate_slow(void* block) noexcept { deallocate_missed(block, inspect::k
 
 void deallocate_sized_slow(void* block, size_t size) noexcept { deallocate_missed(block, size); }
 
-void* allocate_zeroed(size_t size) noexcept {
+void* allocate_zeroed_slow(size_t size) noexcept {
   if (size >= cache::fast_path.size_end) return allocate_general(size, kMinAlignment, true);
-  void* block = allocate(size);
+  void* block = allocate_slow(size);
   return block != nullptr ? std::memset(block, 0, size) : nullptr;
 }
 
@@ -161,7 +161,20 @@ void* allocate_aligned(size_t size, size_t alignment) noexcept {
   return allocate_general(size, std::max(alignment, kMinAlignment), false);
 }
 
-void* reallocate(void* block, size_t size) noexcept {
+void* move_small(void* block, size_t size, heap::Tag tag) noexcept {
+  if (size == 0) return reallocate_slow(block, 0);
+  const size_t old_size = heap::class_bytes(tag);
+  const size_t room = room_for(old_size, size);
+  void* moved = try_allocate(room);
+  if (moved == nullptr) [[unlikely]]
+    return move(block, old_size, size, room);
+  moved = std::memcpy(moved, block, std::min(old_size, size));
+  if (!cache::push_private(tag, block)) [[unlikely]]
+    deallocate_slow(block);
+  return moved;
+}
+
+void* reallocate_slow(void* block, size_t size) noexcept {
   if (block == nullptr) return allocate(size);
   if (size == 0) {
     deallocate(block);
@@ -173,19 +186,15 @@ void* reallocate(void* block, size_t size) noexcept {
     return or_no_memory(moved);
   }
   const heap::Tag tag = heap::tag_at(address_of(block));
-  if (tag == 0) [[unlikely]]
-    return reallocate_large(block, size);
-  const size_t old_size = heap::kClasses[heap::class_of(tag)].bytes;
-  if (size <= old_size && size + kMinAlignment > old_size / 2) return block;
-  return move(block, old_size, size, room_for(old_size, size));
+  return tag == 0 ? reallocate_large(block, size) : reallocate_small(block, size, tag);
 }
 
-size_t usable_size(const void* block) noexcept {
+size_t usable_size_slow(const void* block) noexcept {
   if (block == nullptr) return 0;
   if (options.check) [[unlikely]]
     return inspect::checked_usable_size(block);
   const heap::Tag tag = heap::tag_at(address_of(block));
-  return tag != 0 ? heap::kClasses[heap::class_of(tag)].bytes : heap::find_block(block).size;
+  return tag != 0 ? heap::class_bytes(tag) : heap::find_block(block).size;
 }
 
 }  // namespace poolalloc::api

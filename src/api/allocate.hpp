@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstring>
 
 #include "cache/fast_path.hpp"
 
@@ -11,6 +12,10 @@ namespace poolalloc::api {
 [[gnu::visibility("hidden")]] void* allocate_slow(size_t size) noexcept;
 [[gnu::visibility("hidden")]] void deallocate_slow(void* block) noexcept;
 [[gnu::visibility("hidden")]] void deallocate_sized_slow(void* block, size_t size) noexcept;
+[[gnu::visibility("hidden")]] void* allocate_zeroed_slow(size_t size) noexcept;
+[[gnu::visibility("hidden")]] void* reallocate_slow(void* block, size_t size) noexcept;
+[[gnu::visibility("hidden")]] void* move_small(void* block, size_t size, heap::Tag tag) noexcept;
+[[gnu::visibility("hidden")]] size_t usable_size_slow(const void* block) noexcept;
 
 // The fast path alone: null on a miss.
 [[gnu::always_inline]] inline void* try_allocate(size_t size) {
@@ -39,15 +44,37 @@ namespace poolalloc::api {
     deallocate_sized_slow(block, size);
 }
 
-void* allocate_zeroed(size_t size) noexcept;
+[[gnu::always_inline]] inline void* allocate_zeroed(size_t size) {
+  void* block = nullptr;
+  if (cache::try_allocate(size, block)) [[likely]]
+    return std::memset(block, 0, size);
+  return allocate_zeroed_slow(size);
+}
 
 // `alignment` is a power of two.
 void* allocate_aligned(size_t size, size_t alignment) noexcept;
 
+// A small block stays where it is unless it is too small, or more than half of it would be unused.
+[[gnu::always_inline]] inline void* reallocate_small(void* block, size_t size, heap::Tag tag) {
+  const size_t old_size = heap::class_bytes(tag);
+  if (size - 1 < old_size && size + heap::kMinAlignment > old_size / 2) return block;
+  return move_small(block, size, tag);
+}
+
 // As glibc's realloc: a size of 0 frees the block and returns null; a failure keeps it.
-void* reallocate(void* block, size_t size) noexcept;
+[[gnu::always_inline]] inline void* reallocate(void* block, size_t size) {
+  size_t tag = 0;
+  if (cache::tag_in_window(block, tag) && tag != 0) [[likely]]
+    return reallocate_small(block, size, tag);
+  return reallocate_slow(block, size);
+}
 
 // 0 for null.
-size_t usable_size(const void* block) noexcept;
+[[gnu::always_inline]] inline size_t usable_size(const void* block) {
+  size_t tag = 0;
+  if (cache::tag_in_window(block, tag) && tag != 0) [[likely]]
+    return heap::class_bytes(tag);
+  return usable_size_slow(block);
+}
 
 }  // namespace poolalloc::api

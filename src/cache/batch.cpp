@@ -8,18 +8,18 @@ Batch Batch::link(SizeClass size_class, std::span<const heap::BlockGroup> groups
   const size_t bytes = heap::kClasses[size_class].bytes;
   const uint64_t secret = fast_path.secret;
   size_t room = list_capacity(size_class);
-  uint64_t first_link = 0;
-  uint64_t* link = &first_link;
+  const uintptr_t first = groups[0].base + std::countr_zero(groups[0].mask) * bytes;
+  uintptr_t last = first;
   for (const heap::BlockGroup group : groups) {
     for (uint64_t mask = group.mask; mask != 0; mask &= mask - 1) {
       const uintptr_t block = group.base + std::countr_zero(mask) * bytes;
-      *link = (block << kAddressShift) ^ secret;
-      link = pointer_to<uint64_t>(block);
+      set_link(last, block, secret);
+      last = block;
       --room;
     }
   }
-  *link = secret;
-  return Batch((first_link ^ secret) + room);
+  set_link(last, 0, secret);
+  return Batch((first << kAddressShift) + room);
 }
 
 Batch Batch::split(SizeClass size_class) {
@@ -30,7 +30,7 @@ Batch Batch::split(SizeClass size_class) {
     if (rest.empty()) report_misuse("double free or corrupted free list", pointer_to(first()));
     last = rest.pop();
   }
-  *static_cast<uint64_t*>(last) = fast_path.secret;
+  set_link(address_of(last), 0, fast_path.secret);
   word_ += rest.count(size_class);
   return rest;
 }

@@ -32,7 +32,7 @@ class Batch {
 
   static Batch with_room(SizeClass size_class) { return Batch(list_capacity(size_class)); }
 
-  // Links the blocks in address order.
+  // Links the blocks in address order. Requires at least one, and no empty group.
   static Batch link(SizeClass size_class, std::span<const heap::BlockGroup> groups);
 
   uint64_t word() const { return word_; }
@@ -45,18 +45,18 @@ class Batch {
 
   // Requires room.
   void push(void* block) {
-    *static_cast<uint64_t*>(block) = (word_ - room()) ^ fast_path.secret;
+    set_link(address_of(block), first(), fast_path.secret);
     word_ = (address_of(block) << os::rseq::kAddressShift) + room() - 1;
   }
 
   // Requires a block. Aborts if its link was overwritten.
   void* pop() {
     auto* block = pointer_to<uint64_t>(first());
-    const uint64_t next = *block ^ fast_path.secret;
-    if ((next & os::rseq::kLinkCheckMask) != 0) [[unlikely]] {
+    const uint64_t step = *block ^ fast_path.secret;
+    if ((step & os::rseq::kLinkCheckMask) != 0) [[unlikely]] {
       report_misuse("corrupted free list, as after a write to a freed block", block);
     }
-    word_ = next + room() + 1;
+    word_ += step + 1;
     return block;
   }
 
@@ -67,6 +67,10 @@ class Batch {
   void return_to_spans(Tag tag);
 
  private:
+  static void set_link(uintptr_t block, uintptr_t next, uint64_t secret) {
+    *pointer_to<uint64_t>(block) = ((next - block) << os::rseq::kAddressShift) ^ secret;
+  }
+
   uint64_t word_ = 0;
 };
 

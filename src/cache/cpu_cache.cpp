@@ -10,13 +10,13 @@ namespace {
 
 // Release: a section that sees the entry also sees the lists as we left them.
 void set_entries(uint32_t cpu, ptrdiff_t pop_offset, ptrdiff_t push_offset) {
-  __atomic_store_n(&cpu_tables.pop.entries()[cpu], pop_offset, __ATOMIC_RELEASE);
-  __atomic_store_n(&cpu_tables.push.entries()[cpu], push_offset, __ATOMIC_RELEASE);
+  __atomic_store_n(&fast_path.pop.entries()[cpu], pop_offset, __ATOMIC_RELEASE);
+  __atomic_store_n(&fast_path.push.entries()[cpu], push_offset, __ATOMIC_RELEASE);
 }
 
 ptrdiff_t offset_of(PrivateCache& cache, uint32_t arena) {
   return static_cast<ptrdiff_t>(address_of(&cache.list(heap::make_tag(arena, 0))) -
-                                address_of(cpu_tables.dummy));
+                                address_of(fast_path.dummy));
 }
 
 // Requires cache_lock.
@@ -76,8 +76,8 @@ void detach_all() {
 
 CpuExclusion::CpuExclusion(uint32_t cpu)
     : cpu_(cpu),
-      pop_offset_(cpu_tables.pop.entries()[cpu]),
-      push_offset_(cpu_tables.push.entries()[cpu]) {
+      pop_offset_(fast_path.pop.entries()[cpu]),
+      push_offset_(fast_path.push.entries()[cpu]) {
   set_entries(cpu, 0, 0);
   fenced_ = os::fence_cpu(cpu);
 }

@@ -8,9 +8,9 @@ namespace poolalloc::cache {
 // Null while the CPU's entries lead to the dummy.
 inline PrivateCache* attached_cache(uint32_t cpu) {
   // Acquire: pairs with the store that attached it.
-  const ptrdiff_t offset = __atomic_load_n(&cpu_tables.push.entries()[cpu], __ATOMIC_ACQUIRE);
+  const ptrdiff_t offset = __atomic_load_n(&fast_path.push.entries()[cpu], __ATOMIC_ACQUIRE);
   return offset == 0 ? nullptr
-                     : pointer_to<PrivateCache>(address_of(cpu_tables.dummy) + offset) - 1;
+                     : pointer_to<PrivateCache>(address_of(fast_path.dummy) + offset) - 1;
 }
 
 // Gives the CPU a cache. Returns null rather than wait for a drain, or if memory has run out.
@@ -21,8 +21,8 @@ void detach_all();
 
 inline bool exchange_on_cpu(Tag tag, Batch& batch) {
   uint64_t word = batch.word();
-  if (!os::rseq::exchange(fast_path.area, cpu_tables.push.entries(),
-                          address_of(&cpu_tables.dummy[tag]), word)) {
+  if (!os::rseq::exchange(fast_path.area, fast_path.push.entries(),
+                          address_of(&fast_path.dummy[tag]), word)) {
     return false;
   }
   batch = Batch(word);

@@ -7,7 +7,15 @@
 
 namespace poolalloc::cache {
 
-// Written once, by cache::start. Until then both limits are 0, so nothing else is read.
+// For each CPU, the distance from `dummy` to its lists. An entry of 0 thus leads to lists that are
+// both empty and full: so do first use, a drain in progress and the ids -1 and -2.
+struct CpuTable {
+  ptrdiff_t* entries() { return storage + 2; }
+  ptrdiff_t storage[2 + os::rseq::kMaxCpus];
+};
+
+// All that the fast path reads. The part before the CPU tables is written once, by cache::start.
+// Until then both limits are 0, so nothing else is read.
 struct alignas(64) FastPath {
   size_t size_end;  // requests below this take the fast path
   os::rseq::AreaOffset area;
@@ -16,51 +24,55 @@ struct alignas(64) FastPath {
   uintptr_t window_start;
   size_t window_pages;
   const Relaxed<uint16_t>* window_tags;
-};
+  heap::ClassTable classes;
 
-// For each CPU, the distance from `dummy` to its lists. An entry of 0 thus leads to lists that are
-// both empty and full: so do first use, a drain in progress and the ids -1 and -2.
-struct CpuTable {
-  ptrdiff_t* entries() { return storage + 2; }
-  ptrdiff_t storage[2 + os::rseq::kMaxCpus];
-};
-
-struct CpuTables {
-  CpuTable pop;   // indexed by size class: the lists of the CPU's own node
-  CpuTable push;  // indexed by tag: the lists of all nodes
+  alignas(64) CpuTable pop;  // leads to the lists of the CPU's own node, by size class
+  CpuTable push;             // leads to the lists of all nodes, by tag
   uint64_t dummy[heap::kMaxArenas * heap::kTagsPerArena];
 };
 
-// From the entries of the table at `offset`.
-constexpr ptrdiff_t distance_to_dummy(size_t offset) {
-  return offsetof(CpuTables, dummy) - offset - 2 * sizeof(ptrdiff_t);
+[[gnu::visibility("hidden")]] extern FastPath fast_path;
+
+// Keeps the address in a register. Naming each field by its own address takes more instructions.
+[[gnu::always_inline]] inline const FastPath& held_fast_path() {
+  const FastPath* path = &fast_path;
+  asm("" : "+r"(path));
+  return *path;
 }
 
-[[gnu::visibility("hidden")]] extern FastPath fast_path;
-[[gnu::visibility("hidden")]] extern CpuTables cpu_tables;
-
 [[gnu::always_inline]] inline bool pop_private(size_t size_class, void*& block) {
-  return os::rseq::pop<distance_to_dummy(offsetof(CpuTables, pop))>(
-      fast_path.area, cpu_tables.pop.entries(), size_class, fast_path.secret, block);
+  const FastPath& path = held_fast_path();
+  return os::rseq::pop<offsetof(FastPath, pop.storage[2]), offsetof(FastPath, dummy)>(
+      path.area, &path, size_class, path.secret, block);
 }
 
 // The lists of tag 0 stay full, so a block that is not small misses here too.
 [[gnu::always_inline]] inline bool push_private(size_t tag, void* block) {
-  return os::rseq::push<distance_to_dummy(offsetof(CpuTables, push))>(
-      fast_path.area, cpu_tables.push.entries(), tag, fast_path.secret, block);
+  const FastPath& path = held_fast_path();
+  return os::rseq::push<offsetof(FastPath, push.storage[2]), offsetof(FastPath, dummy)>(
+      path.area, &path, tag, path.secret, block);
+}
+
+// False if the block lies outside the window, as all do in checking mode.
+[[gnu::always_inline]] inline bool tag_in_window(const void* block, size_t& tag) {
+  const FastPath& path = held_fast_path();
+  const size_t page = (address_of(block) - path.window_start) / heap::kPageBytes;
+  if (page >= path.window_pages) [[unlikely]]
+    return false;
+  tag = path.window_tags[page].get();
+  return true;
 }
 
 [[gnu::always_inline]] inline bool try_allocate(size_t size, void*& block) {
-  if (size >= fast_path.size_end) [[unlikely]]
+  const FastPath& path = held_fast_path();
+  if (size >= path.size_end) [[unlikely]]
     return false;
-  return pop_private(heap::look_up_class(size), block);
+  return pop_private(path.classes.look_up(size), block);
 }
 
 [[gnu::always_inline]] inline bool try_deallocate(void* block) {
-  const size_t page = (address_of(block) - fast_path.window_start) / heap::kPageBytes;
-  if (page >= fast_path.window_pages) [[unlikely]]
-    return false;
-  return push_private(fast_path.window_tags[page].get(), block);
+  size_t tag = 0;
+  return tag_in_window(block, tag) && push_private(tag, block);
 }
 
 }  // namespace poolalloc::cache

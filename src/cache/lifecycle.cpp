@@ -48,13 +48,13 @@ void set_limits(bool per_cpu) {
 }  // namespace
 
 constinit FastPath fast_path{};
-constinit CpuTables cpu_tables{};
 constinit ClassLimits class_limits[heap::kClassEnd] = {};
 
 void start(bool intercept_allocations, bool intercept_frees) {
   why_no_rseq = os::rseq::unusable_reason();
   const bool per_cpu = why_no_rseq == nullptr;
   set_limits(per_cpu);
+  fast_path.classes.fill();
   fast_path.area = per_cpu ? os::rseq::registered_area() : os::rseq::unregistered_area();
   // Odd, so that a link overwritten with zeros fails the check.
   fast_path.secret = os::random_bits() | 1;

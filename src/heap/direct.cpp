@@ -60,7 +60,6 @@ void* allocate_direct(size_t bytes, size_t alignment, Filling filling, os::NodeI
   os::advise_huge(start, length, deserves_huge_pages(length, filling));
   os::prefer_node(start, length, node);
   enter(start, length, note);
-  chunk_at(start).direct_requested.set(bytes);
   block_count.fetch_add(1, std::memory_order_relaxed);
   account(0, length);
   return pointer_to(start);

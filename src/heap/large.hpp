@@ -14,6 +14,7 @@ struct LargeRequest {
   Filling filling = Filling::kFromAnEnd;
   bool zeroed = false;
   void* note = nullptr;
+  size_t spare = 0;  // how much of `bytes` is room for the block to grow into
 };
 
 // Null if `growth` forbids it or memory has run out.

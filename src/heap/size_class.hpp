@@ -15,7 +15,7 @@ inline constexpr SizeClass kClassEnd = 97;
 inline constexpr size_t kMaxSpanBlocks = kPageBytes / kMinAlignment;
 
 // If `size` is a multiple of a power of two, so is the size of its class.
-constexpr SizeClass compute_class(size_t size) {
+constexpr SizeClass class_for(size_t size) {
   if (size <= 128) return std::max<size_t>(divide_up(size, 16), 1);
   const size_t step_shift = std::bit_width(size - 1) - 4;
   return (step_shift - 4) * 8 + ((size - 1) >> step_shift) + 1;
@@ -48,19 +48,27 @@ inline constexpr auto kClasses = [] {
   return classes;
 }();
 
+constexpr size_t class_bytes(Tag tag) { return kClasses[class_of(tag)].bytes; }
+
 inline constexpr size_t kMaxTableBytes = 32 * kKiB;
-inline constexpr auto kClassTable = [] {
-  std::array<uint8_t, kMaxTableBytes / 16 + 1> table{};
-  for (size_t i = 0; i < table.size(); ++i) table[i] = compute_class(i * 16);
-  return table;
-}();
 
-// Requires size <= kMaxTableBytes.
-inline SizeClass look_up_class(size_t size) { return kClassTable[(size + 15) / 16]; }
+// class_for with one load. All zero bits are a table that has yet to be filled.
+class ClassTable {
+ public:
+  constexpr void fill() {
+    auto* next = classes_.begin();
+    for (SizeClass c = kFirstClass; next != classes_.end(); ++c) {
+      auto* end = classes_.begin() + kClasses[c].bytes / kMinAlignment + 1;
+      std::fill(next, end, c);
+      next = end;
+    }
+  }
 
-// Requires size <= kMaxSmallBytes.
-inline SizeClass class_for(size_t size) {
-  return size <= kMaxTableBytes ? look_up_class(size) : compute_class(size);
-}
+  // Requires size <= kMaxTableBytes.
+  SizeClass look_up(size_t size) const { return classes_[divide_up(size, kMinAlignment)]; }
+
+ private:
+  std::array<uint8_t, kMaxTableBytes / kMinAlignment + 1> classes_;
+};
 
 }  // namespace poolalloc::heap

@@ -1,8 +1,9 @@
 // Restartable sequences on per-CPU lists.
 //
 // A list is one word: the first block's address << 16 | room, the number of pushes that still fit.
-// A block's first word is (the next block's address << 16) ^ secret. The word 0 is both empty and
-// full.
+// The word 0 is both empty and full. A block's first word is its link: (step << 16) ^ secret, where
+// the step leads from its address to the next block's, or to 0. So a pop adds the step to the list,
+// and a push finds a double free in the subtraction that it needs anyway.
 //
 // Each section reads the CPU id, finds the list at `slot + table[cpu]`, and commits with a single
 // store. It writes no field of the kernel's area but rseq_cs. A section that the kernel aborts does
@@ -41,17 +42,17 @@ bool set_registered(bool registered);
 // Negative if the thread is not registered.
 inline int32_t current_cpu(AreaOffset area);
 
-// For the next two, `slot` is `kLists + 8 * index` bytes after `table`. In this form the index,
-// which free has to wait for, goes straight into the addressing mode.
+// For the next two, `table` is `kTable` bytes after `base`, and `slot` is `kLists + 8 * index`. In
+// this form one register reaches both, and the index goes straight into the addressing mode.
 
 // Fails if the list is empty or the first block's link is damaged.
-template <ptrdiff_t kLists>
-inline bool pop(AreaOffset area, const ptrdiff_t* table, size_t index, const uint64_t& secret,
+template <ptrdiff_t kTable, ptrdiff_t kLists>
+inline bool pop(AreaOffset area, const void* base, size_t index, const uint64_t& secret,
                 void*& block);
 
 // Fails if the list is full or `block` is its first block already.
-template <ptrdiff_t kLists>
-inline bool push(AreaOffset area, const ptrdiff_t* table, size_t index, const uint64_t& secret,
+template <ptrdiff_t kTable, ptrdiff_t kLists>
+inline bool push(AreaOffset area, const void* base, size_t index, const uint64_t& secret,
                  void* block);
 
 // Swaps the whole list with `list`. Fails if the CPU's table entry is 0.

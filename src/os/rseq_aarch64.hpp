@@ -40,13 +40,14 @@ inline int32_t current_cpu(AreaOffset area) {
 
 // The empty asm after each section keeps GCC before 12.4 from misplacing an asm goto's outputs.
 
-template <ptrdiff_t kLists>
-[[gnu::always_inline]] inline bool pop(AreaOffset area, const ptrdiff_t* table, size_t index,
+template <ptrdiff_t kTable, ptrdiff_t kLists>
+[[gnu::always_inline]] inline bool pop(AreaOffset area, const void* base, size_t index,
                                        const uint64_t& secret, void*& block) {
-  const uintptr_t slot = reinterpret_cast<uintptr_t>(table + index) + kLists;
+  const uintptr_t table = reinterpret_cast<uintptr_t>(base) + kTable;
+  const uintptr_t slot = reinterpret_cast<uintptr_t>(base) + kLists + 8 * index;
   uint64_t cache = 0;
   uint64_t list = 0;
-  uint64_t next = 0;
+  uint64_t step = 0;
   asm volatile goto(
       POOLALLOC_RSEQ_BEGIN("%[cache]")  //
       "ldrsw %[cache], [%[area], #4]\n"
@@ -54,15 +55,15 @@ template <ptrdiff_t kLists>
       "ldr %[list], [%[slot], %[cache]]\n"
       "lsr %[block], %[list], #16\n"
       "cbz %[block], %l[miss]\n"
-      "ldr %[next], [%[block]]\n"
-      "eor %[next], %[next], %[secret]\n"
-      "tst %[next], #0xfffff\n"
-      "b.ne %l[miss]\n"
+      "ldr %[step], [%[block]]\n"
       "add %[list], %[list], #1\n"
-      "bfxil %[next], %[list], #0, #16\n"
-      "str %[next], [%[slot], %[cache]]\n"
+      "eor %[step], %[step], %[secret]\n"
+      "tst %[step], #0xfffff\n"
+      "b.ne %l[miss]\n"
+      "add %[list], %[list], %[step]\n"
+      "str %[list], [%[slot], %[cache]]\n"
       "2:\n"
-      : [block] "=&r"(block), [cache] "=&r"(cache), [list] "=&r"(list), [next] "=&r"(next)
+      : [block] "=&r"(block), [cache] "=&r"(cache), [list] "=&r"(list), [step] "=&r"(step)
       : [area] "r"(area_address(area)), [table] "r"(table), [slot] "r"(slot), [secret] "r"(secret)
       : "cc", "memory"
       : miss);
@@ -72,32 +73,32 @@ miss:
   return false;
 }
 
-template <ptrdiff_t kLists>
-[[gnu::always_inline]] inline bool push(AreaOffset area, const ptrdiff_t* table, size_t index,
+template <ptrdiff_t kTable, ptrdiff_t kLists>
+[[gnu::always_inline]] inline bool push(AreaOffset area, const void* base, size_t index,
                                         const uint64_t& secret, void* block) {
-  const uintptr_t slot = reinterpret_cast<uintptr_t>(table + index) + kLists;
+  const uintptr_t table = reinterpret_cast<uintptr_t>(base) + kTable;
+  const uintptr_t slot = reinterpret_cast<uintptr_t>(base) + kLists + 8 * index;
   uint64_t cache = 0;
-  uint64_t room = 0;
-  uint64_t first = 0;
-  const uint64_t shifted = reinterpret_cast<uintptr_t>(block) << kAddressShift;
+  uint64_t list = 0;
+  uint64_t step = 0;
   asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[cache]")  //
                     "ldrsw %[cache], [%[area], #4]\n"
                     "ldr %[cache], [%[table], %[cache], lsl #3]\n"
-                    "ldr %[first], [%[slot], %[cache]]\n"
-                    "ands %[room], %[first], #0xffff\n"
+                    "ldr %[step], [%[slot], %[cache]]\n"
+                    "tst %[step], #0xffff\n"
                     "b.eq %l[miss]\n"
-                    "and %[first], %[first], #~0xffff\n"
-                    "cmp %[first], %[shifted]\n"
+                    "sub %[step], %[step], #1\n"
+                    "mov %[list], %[step]\n"
+                    "bfi %[list], %[block], #16, #48\n"
+                    "subs %[step], %[step], %[list]\n"
                     "b.eq %l[miss]\n"
-                    "eor %[first], %[first], %[secret]\n"
-                    "str %[first], [%[block]]\n"
-                    "sub %[room], %[room], #1\n"
-                    "orr %[room], %[room], %[shifted]\n"
-                    "str %[room], [%[slot], %[cache]]\n"
+                    "eor %[step], %[step], %[secret]\n"
+                    "str %[step], [%[block]]\n"
+                    "str %[list], [%[slot], %[cache]]\n"
                     "2:\n"
-                    : [cache] "=&r"(cache), [room] "=&r"(room), [first] "=&r"(first)
+                    : [cache] "=&r"(cache), [list] "=&r"(list), [step] "=&r"(step)
                     : [area] "r"(area_address(area)), [table] "r"(table), [slot] "r"(slot),
-                      [secret] "r"(secret), [block] "r"(block), [shifted] "r"(shifted)
+                      [secret] "r"(secret), [block] "r"(block)
                     : "cc", "memory"
                     : miss);
   asm("");

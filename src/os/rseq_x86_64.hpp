@@ -34,67 +34,64 @@ inline int32_t current_cpu(AreaOffset area) {
 
 // The empty asm after each section keeps GCC before 12.4 from misplacing an asm goto's outputs.
 
-template <ptrdiff_t kLists>
-[[gnu::always_inline]] inline bool pop(AreaOffset area, const ptrdiff_t* table, size_t index,
+template <ptrdiff_t kTable, ptrdiff_t kLists>
+[[gnu::always_inline]] inline bool pop(AreaOffset area, const void* base, size_t index,
                                        const uint64_t& secret, void*& block) {
   uint64_t cache = 0;
-  uint64_t room = 0;
-  uint64_t next = 0;
+  uint64_t list = 0;
+  uint64_t step = 0;
   asm volatile goto(
       POOLALLOC_RSEQ_BEGIN("%[cache]")  //
       "movslq %%fs:4(%[area]), %[cache]\n"
-      "mov (%[table], %[cache], 8), %[cache]\n"
-      "add %[table], %[cache]\n"
+      "mov %c[table](%[base], %[cache], 8), %[cache]\n"
+      "add %[base], %[cache]\n"
       "mov %c[lists](%[cache], %[index], 8), %[block]\n"
-      "lea 1(%[block]), %k[room]\n"
+      "lea 1(%[block]), %[list]\n"
       "shr $16, %[block]\n"
       "jz %l[miss]\n"
-      "mov (%[block]), %[next]\n"
-      "xor %[secret], %[next]\n"
-      "test $0xfffff, %k[next]\n"
+      "mov (%[block]), %[step]\n"
+      "xor %[secret], %[step]\n"
+      "test $0xfffff, %k[step]\n"
       "jnz %l[miss]\n"
-      "mov %w[room], %w[next]\n"
-      "mov %[next], %c[lists](%[cache], %[index], 8)\n"
+      "add %[step], %[list]\n"
+      "mov %[list], %c[lists](%[cache], %[index], 8)\n"
       "2:\n"
-      : [block] "=&a"(block), [cache] "=&r"(cache), [room] "=&r"(room), [next] "=&r"(next)
-      : [area] "r"(area), [table] "r"(table), [lists] "i"(kLists), [index] "r"(index),
-        [secret] "m"(secret)
+      : [block] "=&a"(block), [cache] "=&r"(cache), [list] "=&r"(list), [step] "=&r"(step)
+      : [area] "r"(area), [base] "r"(base), [table] "i"(kTable), [lists] "i"(kLists),
+        [index] "r"(index), [secret] "m"(secret)
       : "cc", "memory"
       : miss);
   asm("");
-  // The next pop has to read that block's link.
-  __builtin_prefetch(reinterpret_cast<void*>(next >> kAddressShift));
   return true;
 miss:
   return false;
 }
 
-template <ptrdiff_t kLists>
-[[gnu::always_inline]] inline bool push(AreaOffset area, const ptrdiff_t* table, size_t index,
+// The multiplication is a shift that needs no copy of its operand.
+template <ptrdiff_t kTable, ptrdiff_t kLists>
+[[gnu::always_inline]] inline bool push(AreaOffset area, const void* base, size_t index,
                                         const uint64_t& secret, void* block) {
   uint64_t cache = 0;
-  uint64_t room = 0;
-  uint64_t first = 0;
-  const uint64_t shifted = reinterpret_cast<uintptr_t>(block) << kAddressShift;
+  uint64_t list = 0;
+  uint64_t step = 0;
   asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[cache]")  //
                     "movslq %%fs:4(%[area]), %[cache]\n"
-                    "mov (%[table], %[cache], 8), %[cache]\n"
-                    "add %[table], %[cache]\n"
-                    "mov %c[lists](%[cache], %[index], 8), %[first]\n"
-                    "movzwl %w[first], %k[room]\n"
-                    "xor %[room], %[first]\n"
-                    "sub $1, %k[room]\n"
+                    "imul $0x10000, %[block], %[list]\n"
+                    "mov %c[table](%[base], %[cache], 8), %[cache]\n"
+                    "add %[base], %[cache]\n"
+                    "mov %c[lists](%[cache], %[index], 8), %[step]\n"
+                    "sub $1, %w[step]\n"
                     "jb %l[miss]\n"
-                    "cmp %[first], %[shifted]\n"
-                    "je %l[miss]\n"
-                    "xor %[secret], %[first]\n"
-                    "mov %[first], (%[block])\n"
-                    "or %[shifted], %[room]\n"
-                    "mov %[room], %c[lists](%[cache], %[index], 8)\n"
+                    "mov %w[step], %w[list]\n"
+                    "sub %[list], %[step]\n"
+                    "jz %l[miss]\n"
+                    "xor %[secret], %[step]\n"
+                    "mov %[step], (%[block])\n"
+                    "mov %[list], %c[lists](%[cache], %[index], 8)\n"
                     "2:\n"
-                    : [cache] "=&r"(cache), [room] "=&r"(room), [first] "=&r"(first)
-                    : [area] "r"(area), [table] "r"(table), [lists] "i"(kLists), [index] "r"(index),
-                      [secret] "m"(secret), [block] "r"(block), [shifted] "r"(shifted)
+                    : [cache] "=&r"(cache), [list] "=&r"(list), [step] "=&r"(step)
+                    : [area] "r"(area), [base] "r"(base), [table] "i"(kTable), [lists] "i"(kLists),
+                      [index] "r"(index), [secret] "m"(secret), [block] "r"(block)
                     : "cc", "memory"
                     : miss);
   asm("");
