@@ -14,8 +14,8 @@ target_compile_options(poolalloc_flags INTERFACE
 
 if(CMAKE_SYSTEM_PROCESSOR STREQUAL x86_64)
   # Skylake and its kin decode a jump that touches a 32-byte boundary anew each time. Every processor
-  # since 2008 has popcnt.
-  target_compile_options(poolalloc_flags INTERFACE -mpopcnt
+  # since 2008 has popcnt, and either has prefetchw or ignores it.
+  target_compile_options(poolalloc_flags INTERFACE -mpopcnt -mprfchw
     $<$<CXX_COMPILER_ID:GNU>:-Wa,-mbranches-within-32B-boundaries>)
 endif()
 

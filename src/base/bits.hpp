@@ -1,4 +1,4 @@
-// Alignment, bit masks and conversions between pointers and addresses.
+// Alignment, bit masks, pointers and addresses.
 #pragma once
 
 #include <bit>
@@ -47,5 +47,8 @@ template <typename T = void>
 T* pointer_to(uintptr_t address) {
   return reinterpret_cast<T*>(address);
 }
+
+// Stores reach the cache in order, so their misses come one after the other. These overlap.
+inline void prefetch_for_writing(uintptr_t address) { __builtin_prefetch(pointer_to(address), 1); }
 
 }  // namespace poolalloc

@@ -1,5 +1,7 @@
 #include "cache/batch.hpp"
 
+#include "heap/block_return.hpp"
+
 namespace poolalloc::cache {
 
 using os::rseq::kAddressShift;
@@ -13,6 +15,7 @@ Batch Batch::link(SizeClass size_class, std::span<const heap::BlockGroup> groups
   for (const heap::BlockGroup group : groups) {
     for (uint64_t mask = group.mask; mask != 0; mask &= mask - 1) {
       const uintptr_t block = group.base + std::countr_zero(mask) * bytes;
+      prefetch_for_writing(block);
       set_link(last, block, secret);
       last = block;
       --room;
@@ -36,10 +39,10 @@ Batch Batch::split(SizeClass size_class) {
 }
 
 void Batch::return_to_spans(Tag tag) {
-  heap::BlockReturn blocks(tag);
-  Batch rest = *this;
   // A list that a double free has made circular ends when its block comes back a second time.
-  while (!rest.empty()) blocks.add(address_of(rest.pop()));
+  heap::return_blocks(tag, [rest = *this]() mutable {
+    return rest.empty() ? 0 : address_of(rest.pop());
+  });
   word_ = 0;
 }
 

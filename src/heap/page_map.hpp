@@ -52,6 +52,9 @@ inline constexpr int kLeafShift = 33;
 inline constexpr size_t kLeafBytes = size_t{1} << kLeafShift;
 
 struct Leaf {
+  Relaxed<uint16_t>& tag(uintptr_t address) { return tags[address % kLeafBytes / kPageBytes]; }
+  Chunk& chunk(uintptr_t address) { return chunks[address % kLeafBytes / kChunkBytes]; }
+
   Relaxed<uint16_t> tags[kLeafBytes / kPageBytes];
   Chunk chunks[kLeafBytes / kChunkBytes];
 };
@@ -66,13 +69,13 @@ inline Leaf* find_leaf(uintptr_t address) {
 }
 
 inline Tag tag_at(uintptr_t address) {
-  const Leaf* leaf = find_leaf(address);
-  return leaf == nullptr ? 0 : leaf->tags[address % kLeafBytes / kPageBytes].get();
+  Leaf* leaf = find_leaf(address);
+  return leaf == nullptr ? 0 : leaf->tag(address).get();
 }
 
 inline Chunk* find_chunk(uintptr_t address) {
   Leaf* leaf = find_leaf(address);
-  return leaf == nullptr ? nullptr : &leaf->chunks[address % kLeafBytes / kChunkBytes];
+  return leaf == nullptr ? nullptr : &leaf->chunk(address);
 }
 
 constexpr size_t page_in_chunk(uintptr_t address) { return address % kChunkBytes / kPageBytes; }
@@ -85,7 +88,7 @@ inline Leaf& leaf_at(uintptr_t address) {
 }
 
 inline Chunk& chunk_at(uintptr_t address) {
-  return leaf_at(address).chunks[address % kLeafBytes / kChunkBytes];
+  return leaf_at(address).chunk(address);
 }
 
 inline Span& span_at(uintptr_t address) {
@@ -93,7 +96,7 @@ inline Span& span_at(uintptr_t address) {
 }
 
 inline void set_tag(uintptr_t address, Tag tag) {
-  leaf_at(address).tags[address % kLeafBytes / kPageBytes].set(tag);
+  leaf_at(address).tag(address).set(tag);
 }
 
 // Calls visit(chunk, mask) for each chunk that holds some of the pages.

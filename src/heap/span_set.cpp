@@ -1,7 +1,8 @@
 #include "heap/span_set.hpp"
 
+#include <utility>
+
 #include "base/text.hpp"
-#include "heap/arena.hpp"
 #include "heap/usage.hpp"
 
 namespace poolalloc::heap {
@@ -139,36 +140,46 @@ size_t SpanSet::take_from(Span& span, const ClassInfo& info, size_t& wanted,
   return filled;
 }
 
-void SpanSet::give(Tag tag, PageHeap& pages, std::span<const Returned> returns) {
+void SpanSet::give(Tag tag, PageHeap& pages, std::span<const ReturnedGroup> groups) {
   const ClassInfo& info = kClasses[class_of(tag)];
   List<Span> empty;
   {
     const Guard guard(lock_);
-    for (const auto& [span, word, mask] : returns) {
-      uint64_t& bits = bitmap(*span, info)[word];
-      if (const uint64_t twice = bits & mask) {
-        const size_t index = word * 64 + std::countr_zero(twice);
+    size_t total = 0;
+    for (const ReturnedGroup& group : groups) {
+      Span* span = group.span;
+      const uint64_t mask = group.mask;
+      uint64_t& bits = bitmap(*span, info)[group.word];
+      if (const uint64_t twice = bits & mask) [[unlikely]] {
+        const size_t index = group.word * 64 + std::countr_zero(twice);
         report_misuse("double free", pointer_to(span->start + index * info.bytes));
       }
       bits |= mask;
-      const bool was_full = span->free_blocks == 0;
+      const size_t before = span->free_blocks;
       const size_t count = std::popcount(mask);
-      span->free_blocks += count;
-      free_blocks_.add(count);
-      if (span->state == Span::State::kSweeping) continue;
-      if (span->free_blocks == info.span_blocks) {
-        if (!was_full) unlink(*span);
-        retire(*span, info, empty);
-      } else if (was_full) {
-        link_as_recent(*span);
-      } else if (span->state == Span::State::kSwept) {
-        // Other spans keep their age, or a trickle of frees would put off their sweep for ever.
-        unlink(*span);
-        link_as_recent(*span);
+      span->free_blocks = before + count;
+      total += count;
+      if (before == 0 || before + count == info.span_blocks || span->state != Span::State::kSmall)
+          [[unlikely]] {
+        free_blocks_.add(std::exchange(total, 0));
+        relist(*span, info, before == 0, empty);
       }
     }
+    free_blocks_.add(total);
   }
   release_spans(empty, pages);
+}
+
+// After a full, swept or now empty span has had blocks back. Other spans keep their place and their
+// age, or a trickle of frees would put off their sweep for ever.
+void SpanSet::relist(Span& span, const ClassInfo& info, bool was_full, List<Span>& empty) {
+  if (span.state == Span::State::kSweeping) return;
+  if (!was_full) unlink(span);
+  if (span.free_blocks == info.span_blocks) {
+    retire(span, info, empty);
+  } else {
+    link_as_recent(span);
+  }
 }
 
 bool SpanSet::sweep(Tag tag, PageHeap& pages, uint32_t last_epoch) {
@@ -271,36 +282,6 @@ const char* SpanSet::verify(Tag tag) {
   }
   // Less, if a span is being swept.
   return total <= free_blocks() ? nullptr : "a size class's free blocks are miscounted";
-}
-
-void BlockReturn::start_group(uintptr_t block) {
-  if (count_ == std::size(returns_)) {
-    flush();
-  } else if (count_ != 0) {
-    returns_[count_ - 1].mask = mask_;
-  }
-  if (tag_at(block) != tag_) report_misuse("double free or corrupted free list", pointer_to(block));
-  Span* span = span_at(block).first;
-  const size_t index = info_.index_of(block - span->start);
-  if (index >= info_.span_blocks) report_misuse("free of an interior pointer", pointer_to(block));
-  const size_t first = align_down(index, 64);
-  group_start_ = span->start + first * info_.bytes;
-  group_bytes_ = std::min<size_t>(info_.span_blocks - first, 64) * info_.bytes;
-  mask_ = 0;
-  returns_[count_++] = {span, index / 64, 0};
-}
-
-void BlockReturn::flush() {
-  if (count_ == 0) return;
-  returns_[count_ - 1].mask = mask_;
-  Arena& home = arena(arena_of(tag_));
-  home.spans[class_of(tag_)].give(tag_, home.pages, {returns_, count_});
-  count_ = 0;
-}
-
-void BlockReturn::reject(uintptr_t block) const {
-  const bool interior = (block - group_start_) % info_.bytes != 0;
-  report_misuse(interior ? "free of an interior pointer" : "double free", pointer_to(block));
 }
 
 }  // namespace poolalloc::heap

@@ -19,11 +19,21 @@ struct BlockGroup {
   uint64_t mask;
 };
 
+// The blocks of one word of a span's bitmap.
+struct ReturnedGroup {
+  Span* span;
+  size_t word;
+  uint64_t mask;
+};
+
 // All zero bits are an empty set. The methods take its tag and its arena's page heap.
 class alignas(64) SpanSet {
  public:
   // Takes up to `wanted` blocks. Returns the number of groups filled, 0 if the heap refuses.
   size_t take(Tag tag, PageHeap& pages, size_t wanted, Growth growth, std::span<BlockGroup> groups);
+
+  // Aborts if one of the blocks is free already.
+  void give(Tag tag, PageHeap& pages, std::span<const ReturnedGroup> groups);
 
   // Returns the free kernel pages of spans that were last used in `last_epoch` or before. True if
   // younger spans remain.
@@ -41,16 +51,8 @@ class alignas(64) SpanSet {
   void for_each_lock(LockVisitor visit) { visit(lock_); }
 
  private:
-  friend class BlockReturn;
-
-  struct Returned {
-    Span* span;
-    size_t word;
-    uint64_t mask;
-  };
-
-  void give(Tag tag, PageHeap& pages, std::span<const Returned> returns);
   size_t take_from(Span& span, const ClassInfo& info, size_t& wanted, std::span<BlockGroup> groups);
+  void relist(Span& span, const ClassInfo& info, bool was_full, List<Span>& empty);
   void unlink(Span& span);
   void link_as_recent(Span& span);
   void retire(Span& span, const ClassInfo& info, List<Span>& empty);
@@ -62,40 +64,6 @@ class alignas(64) SpanSet {
   Relaxed<size_t> span_count_;
   Relaxed<size_t> free_blocks_;
   Relaxed<size_t> purged_bytes_;
-};
-
-// Gives blocks of one tag back to their spans, many under one lock, the last on destruction.
-class BlockReturn {
- public:
-  explicit BlockReturn(Tag tag) : tag_(tag), info_(kClasses[class_of(tag)]) {}
-  ~BlockReturn() { flush(); }
-  BlockReturn(const BlockReturn&) = delete;
-  BlockReturn& operator=(const BlockReturn&) = delete;
-
-  // Aborts unless `block` is the start of a block with that tag. It may be reused at once.
-  void add(uintptr_t block) {
-    if (block - group_start_ >= group_bytes_) [[unlikely]]
-      start_group(block);
-    const size_t offset = block - group_start_;
-    const size_t index = info_.index_of(offset);
-    if (index * info_.bytes != offset || (mask_ >> index) % 2 != 0) [[unlikely]]
-      reject(block);
-    mask_ |= uint64_t{1} << index;
-  }
-
- private:
-  void start_group(uintptr_t block);
-  void flush();
-  [[noreturn]] void reject(uintptr_t block) const;
-
-  const Tag tag_;
-  const ClassInfo info_;
-  // The blocks of one bitmap word; mask_ belongs to the last of returns_.
-  uintptr_t group_start_ = 0;
-  size_t group_bytes_ = 0;
-  uint64_t mask_ = 0;
-  size_t count_ = 0;
-  SpanSet::Returned returns_[48];
 };
 
 // Counts the reclaimer's epochs, by which spans are stamped.

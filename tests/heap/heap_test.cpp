@@ -5,6 +5,7 @@
 
 #include "heap/arena.hpp"
 #include "heap/block.hpp"
+#include "heap/block_return.hpp"
 #include "heap/direct.hpp"
 #include "heap/large.hpp"
 #include "heap/usage.hpp"
@@ -78,8 +79,8 @@ class Heap : public testing::Test {
   }
 
   static void give(SizeClass c, std::span<const uintptr_t> blocks) {
-    BlockReturn spans(make_tag(index(), c));
-    for (const uintptr_t block : blocks) spans.add(block);
+    size_t given = 0;
+    return_blocks(make_tag(index(), c), [&] { return given < blocks.size() ? blocks[given++] : 0; });
   }
 };
 

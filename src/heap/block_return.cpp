@@ -1,0 +1,21 @@
+#include "heap/block_return.hpp"
+
+#include "base/text.hpp"
+#include "heap/arena.hpp"
+#include "heap/block.hpp"
+
+namespace poolalloc::heap::detail {
+
+void give_groups(Tag tag, std::span<const ReturnedGroup> groups) {
+  Arena& home = arena(arena_of(tag));
+  home.spans[class_of(tag)].give(tag, home.pages, groups);
+}
+
+void reject_block(Tag tag, uintptr_t block) {
+  const void* pointer = pointer_to(block);
+  if (tag_at(block) != tag) report_misuse("double free or corrupted free list", pointer);
+  report_misuse(find_block(pointer).start != block ? "free of an interior pointer" : "double free",
+                pointer);
+}
+
+}  // namespace poolalloc::heap::detail
