@@ -13,13 +13,15 @@ namespace poolalloc::cache {
 using heap::SizeClass;
 using heap::Tag;
 
+// Blocks up to this size share cache lines, and so gain much from being in address order.
+inline constexpr size_t kMaxSortedBytes = 256;
+
 // Set once, by cache::start.
 struct ClassLimits {
   uint16_t list_blocks;  // blocks + room, in every list of the class
   // The most that one shard's local chain holds.
   uint16_t chain_batches;
-  uint16_t scrambled_batches;  // if they would gain from being sorted and nobody waits for them
-  uint16_t ordered_batches;    // if they are in address order
+  uint16_t ordered_batches;  // if they are in address order
 };
 [[gnu::visibility("hidden")]] extern ClassLimits class_limits[heap::kClassEnd];
 

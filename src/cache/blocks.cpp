@@ -13,10 +13,6 @@
 namespace poolalloc::cache {
 namespace {
 
-// Linking a batch touches each block, so the first ones are short.
-constexpr size_t kFirstRefillBytes = kKiB;
-constexpr int kMaxRefillDoublings = 7;
-
 // A bigger zeroed block takes pages of its own, which may be zero already.
 constexpr size_t kMaxClearedBytes = 128 * kKiB;
 
@@ -51,20 +47,10 @@ Here locate() {
   return here;
 }
 
-size_t refill_size(PrivateCache* cache, SizeClass size_class) {
-  if (cache == nullptr) return 1;
-  Relaxed<uint8_t>& refills = cache->habits[size_class].refills;
-  const int doublings = refills.get();
-  if (doublings < kMaxRefillDoublings) refills.set(doublings + 1);
-  const size_t blocks = heap::kClasses[size_class].index_of(kFirstRefillBytes << doublings);
-  // Half a list, so that there is room for the frees that follow.
-  return std::clamp<size_t>(blocks, 1, list_capacity(size_class) / 2 + 1);
-}
-
 // `tag` changes if the memory has to come from another node.
 Batch carve(PrivateCache* cache, Tag& tag) {
   const SizeClass size_class = heap::class_of(tag);
-  const size_t wanted = refill_size(cache, size_class);
+  const size_t wanted = cache != nullptr ? cache->habits.next_carve(size_class) : 1;
   heap::BlockGroup groups[32];
   size_t filled = 0;
   with_room_for(0, heap::arena_of(tag), [&](uint32_t index, heap::Growth growth) {
@@ -82,24 +68,6 @@ Batch carve(PrivateCache* cache, Tag& tag) {
   return Batch::link(size_class, {groups, filled});
 }
 
-// A program that hovers at the edge of a full list would move that list back and forth on every
-// call. Half a list ends that. Splitting walks the list, so long ones wait for more evidence.
-bool is_hovering(PrivateCache& cache, SizeClass size_class) {
-  PrivateCache::Habits& habits = cache.habits[size_class];
-  if (habits.spills.get() == 0) return false;
-  const bool hovering = habits.reversals.get() >= list_capacity(size_class) / 32;
-  habits.reversals.set(hovering ? 0 : habits.reversals.get() + 1);
-  return hovering;
-}
-
-// A CPU that keeps freeing and never allocates is a consumer, and thieves want its batches. If it
-// is tearing a structure down instead, only an eighth of that stays scrambled.
-uint32_t chain_limit(SizeClass size_class, bool ordered, uint32_t spills) {
-  const ClassLimits& limits = class_limits[size_class];
-  if (ordered) return limits.ordered_batches;
-  return std::clamp<uint32_t>(spills / 8, limits.scrambled_batches, limits.chain_batches);
-}
-
 }  // namespace
 
 // The private list was empty. Try the own head, other shards' tails, the victims, then the spans.
@@ -111,11 +79,11 @@ void* refill(SizeClass size_class) {
   if (batch.empty()) {
     batch = carve(here.cache, tag);
     if (batch.empty()) return nullptr;
-  } else if (here.cache != nullptr && is_hovering(*here.cache, size_class) &&
+  } else if (here.cache != nullptr && here.cache->habits.is_hovering(size_class) &&
              batch.count(size_class) > 2 && batch.room() <= 1) {
     put_batch(here.site, tag, batch.split(size_class), limit);
   }
-  if (here.cache != nullptr) here.cache->habits[size_class].spills.set(0);
+  if (here.cache != nullptr) here.cache->habits.note_refill(size_class, batch.count(size_class));
   void* block = batch.pop();
   // What comes back is not empty if another thread got in between, or we have changed CPU.
   here.exchange(tag, batch);
@@ -138,11 +106,9 @@ void spill(Tag tag, void* block) {
   if (!here.exchange(tag, batch)) return batch.return_to_spans(tag);
   if (batch.empty()) return;
   if (batch.first() == address_of(block)) report_misuse("double free", block);
-  Relaxed<uint16_t>& spills = here.cache->habits[size_class].spills;
-  if (spills.get() != UINT16_MAX) spills.add(1);
   // The last two frees are a sample of the batch.
   const bool ordered = address_of(block) - batch.first() + kNearBytes <= 2 * kNearBytes;
-  put_batch(here.site, tag, batch, chain_limit(size_class, ordered, spills.get()));
+  put_batch(here.site, tag, batch, here.cache->habits.note_spill(size_class, ordered));
 }
 
 void* allocate(size_t size, size_t alignment, bool zeroed) {

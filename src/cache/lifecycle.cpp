@@ -24,10 +24,7 @@ size_t thread_list_blocks(size_t bytes) { return std::clamp<size_t>(32 * kKiB / 
 // What one shard's chain may hold of one size class. The overflow goes to the spans.
 constexpr size_t kChainBytes = kMiB;
 constexpr size_t kMinChainBatches = 4;
-// Small blocks regain address order there, which later saves a cache miss for each. So their chains
-// are short, except for batches that are in order already.
-constexpr size_t kMaxSortedBlockBytes = 256;
-constexpr size_t kScrambledChainBytes = 64 * kKiB;
+// Small blocks regain address order there. Batches that have it already may wait in greater number.
 constexpr size_t kOrderedChainBytes = 8 * kMiB;
 
 constinit const char* why_no_rseq = nullptr;
@@ -36,12 +33,11 @@ void set_limits(bool per_cpu) {
   for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
     const size_t bytes = heap::kClasses[c].bytes;
     const size_t blocks = per_cpu ? cpu_list_blocks(bytes) : thread_list_blocks(bytes);
-    const auto batches = [&](size_t sorted_bytes) {
-      const size_t chain_bytes = bytes <= kMaxSortedBlockBytes ? sorted_bytes : kChainBytes;
+    const auto batches = [&](size_t chain_bytes) {
       return static_cast<uint16_t>(std::max(chain_bytes / (blocks * bytes), kMinChainBatches));
     };
     class_limits[c] = {static_cast<uint16_t>(blocks), batches(kChainBytes),
-                       batches(kScrambledChainBytes), batches(kOrderedChainBytes)};
+                       batches(bytes <= kMaxSortedBytes ? kOrderedChainBytes : kChainBytes)};
   }
 }
 

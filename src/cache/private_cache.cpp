@@ -57,7 +57,7 @@ bool drain_arena(PrivateCache& cache, uint32_t arena, Drain which) {
       batches[c] = Batch(cache.list(tag).get());
       cache.list(tag).set(0);
       cache.last_seen(tag).set(0);
-      cache.habits[c].refills.set(cache.habits[c].refills.get() / 2);
+      cache.habits.note_drain(c);
     }
   });
   if (outcome != Outcome::kTaken) return outcome == Outcome::kOwnerBusy;

@@ -4,7 +4,7 @@
 #include <atomic>
 
 #include "base/lock.hpp"
-#include "cache/batch.hpp"
+#include "cache/habits.hpp"
 
 namespace poolalloc::cache {
 
@@ -21,14 +21,6 @@ namespace poolalloc::cache {
 //           the drainer sees `busy` and gives up.
 struct alignas(kPadding) PrivateCache {
   static constexpr int32_t kNoCpu = -1;
-
-  // How the slow paths adapt to one size class. Threads that were moved off the CPU race on these,
-  // which costs a wrong guess at most.
-  struct Habits {
-    Relaxed<uint8_t> refills;    // from spans; each is twice the last, and a drain halves this
-    Relaxed<uint8_t> reversals;  // refills that followed a spill
-    Relaxed<uint16_t> spills;    // since the last refill
-  };
 
   static size_t bytes_for(uint32_t arenas) {
     return sizeof(PrivateCache) + sizeof(uint64_t) * heap::kTagsPerArena * arenas;
@@ -54,7 +46,7 @@ struct alignas(kPadding) PrivateCache {
   PrivateCache* next_spare;  // guarded by cache_lock
 
   Relaxed<uint64_t> span_batches;
-  Habits habits[heap::kClassEnd];
+  Habits habits;
 };
 static_assert(heap::kClassEnd <= heap::kTagsPerArena / 2);
 

@@ -73,7 +73,7 @@ Batch get_batch(const Site& site, SizeClass size_class) {
 }
 
 void put_batch(const Site& site, Tag tag, Batch batch, uint32_t limit) {
-  if (heap::arena_of(tag) == site.arena && !chains_closed.get()) {
+  if (heap::arena_of(tag) == site.arena && limit != 0 && !chains_closed.get()) {
     const InsidePool inside;
     if (pool_for(site.arena).put(site.shard, heap::class_of(tag), batch.word(), limit)) return;
   }

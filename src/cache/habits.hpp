@@ -1,0 +1,84 @@
+// How the slow paths adapt to what one CPU, or one thread, has been doing.
+#pragma once
+
+#include "cache/batch.hpp"
+
+namespace poolalloc::cache {
+
+// All zero bits are a fresh start. Threads that were moved off the CPU race on the fields, which
+// costs a wrong guess at most.
+class Habits {
+ public:
+  // How many blocks to take from the spans. Linking touches each, so the first batches are short.
+  size_t next_carve(SizeClass size_class) {
+    Relaxed<uint8_t>& carves = classes_[size_class].carves;
+    const int doublings = carves.get();
+    if (doublings < kMaxDoublings) carves.set(doublings + 1);
+    const size_t blocks = heap::kClasses[size_class].index_of(kFirstCarveBytes << doublings);
+    // Half a list, so that there is room for the frees that follow.
+    return std::clamp<size_t>(blocks, 1, list_capacity(size_class) / 2 + 1);
+  }
+
+  // A program that hovers at the edge of a full list would move that list back and forth on every
+  // call. Half a list ends that. Splitting walks the list, so long ones wait for more evidence.
+  bool is_hovering(SizeClass size_class) {
+    Class& habit = classes_[size_class];
+    if (!habit.spilled.get()) return false;
+    const bool hovering = habit.reversals.get() >= list_capacity(size_class) / 32;
+    habit.reversals.set(hovering ? 0 : habit.reversals.get() + 1);
+    return hovering;
+  }
+
+  void note_refill(SizeClass size_class, size_t blocks) {
+    Class& habit = classes_[size_class];
+    habit.spilled.set(false);
+    habit.taken.set(std::min(habit.taken.get() + blocks, kMaxTakenBlocks));
+    if (const size_t ended = teardown_.get()) {
+      recent_teardown_.set(std::max(ended, recent_teardown_.get() / 8 * 7));
+      teardown_.set(0);
+    }
+  }
+
+  // Returns how many batches the chain may hold if it is to take this one.
+  uint32_t note_spill(SizeClass size_class, bool in_address_order) {
+    Class& habit = classes_[size_class];
+    const ClassLimits& limits = class_limits[size_class];
+    const size_t bytes = heap::kClasses[size_class].bytes;
+    const size_t taken = habit.taken.get();
+    habit.spilled.set(true);
+    habit.taken.set(excess(taken, limits.list_blocks));
+    teardown_.add(limits.list_blocks * bytes);
+    if (in_address_order) return limits.ordered_batches;
+
+    // The spans restore address order, which about doubles the cost of a small block and later
+    // saves a cache miss for each. That pays only if the blocks have left the processor's cache by
+    // then. Nor does it pay for a consumer, which frees more than it took: thieves want those.
+    const bool large = std::max(teardown_.get(), recent_teardown_.get()) > kWarmBytes;
+    return bytes <= kMaxSortedBytes && large && taken != 0 ? 0 : limits.chain_batches;
+  }
+
+  void note_drain(SizeClass size_class) {
+    classes_[size_class].carves.set(classes_[size_class].carves.get() / 2);
+  }
+
+ private:
+  static constexpr size_t kFirstCarveBytes = kKiB;
+  static constexpr int kMaxDoublings = 7;
+  static constexpr size_t kWarmBytes = 512 * kKiB;
+  // Bounds how long a producer that has turned consumer goes on sorting.
+  static constexpr size_t kMaxTakenBlocks = size_t{1} << 20;
+
+  struct Class {
+    Relaxed<uint8_t> carves;     // each is twice the last, and a drain halves this
+    Relaxed<uint8_t> reversals;  // refills that followed a spill
+    Relaxed<bool> spilled;       // since the last refill
+    Relaxed<uint32_t> taken;     // blocks refilled, less those spilled
+  };
+
+  // Bytes spilled, of any class, with no refill in between: so far, and the most of late.
+  Relaxed<size_t> teardown_;
+  Relaxed<size_t> recent_teardown_;
+  Class classes_[heap::kClassEnd];
+};
+
+}  // namespace poolalloc::cache
