@@ -11,8 +11,9 @@ inline constexpr size_t kKiB = size_t{1} << 10;
 inline constexpr size_t kMiB = size_t{1} << 20;
 inline constexpr size_t kGiB = size_t{1} << 30;
 
+inline constexpr size_t kLineBytes = 64;
 // Two cache lines, because processors fetch them in pairs.
-inline constexpr size_t kPadding = 128;
+inline constexpr size_t kPadding = 2 * kLineBytes;
 
 // `alignment` is a power of two.
 constexpr size_t align_down(size_t value, size_t alignment) { return value & ~(alignment - 1); }

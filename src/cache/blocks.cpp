@@ -47,6 +47,20 @@ Here locate() {
   return here;
 }
 
+// A class that is hardly used holds the odd counter or thread argument, which different CPUs may
+// come to write. So the blocks of a lone group leave a cache line apart. Returns the new count.
+size_t spread_over_lines(size_t block_bytes, std::span<heap::BlockGroup> groups) {
+  if (block_bytes >= kLineBytes) return 1;
+  const size_t stride = divide_up(kLineBytes, block_bytes);
+  const uint64_t every_stride = ~uint64_t{0} / bit_range(0, stride);
+  const heap::BlockGroup all = groups[0];
+  size_t count = 0;
+  for (size_t first = 0; first < stride; ++first) {
+    if (const uint64_t mask = all.mask & every_stride << first) groups[count++] = {all.base, mask};
+  }
+  return count;
+}
+
 // `tag` changes if the memory has to come from another node.
 Batch carve(PrivateCache* cache, Tag& tag) {
   const SizeClass size_class = heap::class_of(tag);
@@ -65,6 +79,7 @@ Batch carve(PrivateCache* cache, Tag& tag) {
   } else {
     uncached_span_batches.fetch_add(1, std::memory_order_relaxed);
   }
+  if (filled == 1) filled = spread_over_lines(heap::kClasses[size_class].bytes, groups);
   return Batch::link(size_class, {groups, filled});
 }
 
