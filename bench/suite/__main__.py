@@ -12,13 +12,18 @@ import time
 from pathlib import Path
 from typing import Any
 
-from . import catalog, machine, measuring, report
+from . import catalog, machine, measuring, rematch, report
 from .catalog import NO_HUGE, OURS, Allocator, Workload
 from .results import Results
 
 SOURCE = Path(__file__).resolve().parents[2]
 # By group, in the default run and in the full one.
 ROUNDS = {"synthetic": (3, 5), "real": (3, 5), "latency": (1, 3), "memory": (3, 5), "epoch": (1, 3)}
+REMATCH_MINUTES = 15
+
+
+class RunFailed(Exception):
+    """In the rematch, which then ends with the figures that it has."""
 
 
 def positive(text: str) -> float:
@@ -39,12 +44,15 @@ def parse_arguments() -> argparse.Namespace:
     add("filters", nargs="*", metavar="FILTER",
         help=f"a workload, a pattern such as 'burst-*', or a group: {', '.join(catalog.GROUPS)}")
     add("--full", action="store_true",
-        help="more rounds, poolalloc without huge pages, and the cost of an epoch")
+        help="more rounds, a rematch, poolalloc without huge pages, and the cost of an epoch")
     add("--list", action="store_true", help="list the workloads and allocators")
     add("--peers", metavar="A,B", help="only these allocators beside poolalloc")
     add("--library", action="append", default=[], metavar="'[NAME=]PATH [VARIABLE=VALUE...]'",
         help="one more allocator, with its settings; may be repeated")
     add("--rounds", type=count, metavar="N", help="runs of each workload under each allocator")
+    add("--rematch-minutes", type=positive, metavar="M",
+        help="measure the close calls among the targets again, for up to this long "
+             f"(default: {REMATCH_MINUTES} with --full)")
     add("--scale", type=positive, default=1.0, metavar="X",
         help="multiply the work of all but the real programs; no target is judged")
     add("--drift-seconds", type=positive, default=600.0, metavar="S",
@@ -133,11 +141,38 @@ def run(options: argparse.Namespace, known: list[Workload]) -> Results:
             entry["version"] = machine.program_version(workload)
         data["runs"][0]["seconds"] = round(time.monotonic() - start)
         report.write_json(results, options.output)  # an interrupted run keeps what it has
+    if options.scale == 1 and (options.full or options.rematch_minutes):
+        run_rematch(options, results, workloads, allocators)
+        data["runs"][0]["seconds"] = round(time.monotonic() - start)
     return results
 
 
+def run_rematch(options: argparse.Namespace, results: Results, workloads: list[Workload],
+                allocators: list[Allocator]) -> None:
+    def measure(workload: str, names: list[str], rounds: int) -> dict[str, list[float]]:
+        outcomes = measuring.interleaved(
+            options.build, next(entry for entry in workloads if entry.name == workload),
+            [entry for name in names for entry in allocators if entry.name == name], rounds, True)
+        for name, outcome in outcomes.items():
+            if outcome["error"]:
+                raise RunFailed(f"{workload} under {name}: {outcome['error']}")
+        return {name: outcome["seconds"]["samples"] for name, outcome in outcomes.items()}
+
+    end = time.monotonic() + 60 * (options.rematch_minutes or REMATCH_MINUTES)
+    try:
+        for left in rematch.passes(results, measure):
+            report.write_json(results, options.output)
+            minutes = (end - time.monotonic()) / 60
+            if left == 0 or minutes <= 0:
+                break
+            print(f"[rematch, at most {minutes:.1f} more minutes] undecided: {left}",
+                  file=sys.stderr, flush=True)
+    except RunFailed as failure:
+        results.data["rematch_error"] = str(failure)
+
+
 def load(paths: list[Path]) -> Results:
-    """A workload in a later file replaces the same one in an earlier file."""
+    """A workload in a later file replaces the same one in an earlier file, and its rematches."""
     parts = [json.loads(path.read_text()) for path in paths]
     for path, part in zip(paths, parts):
         if not isinstance(part, dict) or "workloads" not in part:
@@ -145,6 +180,9 @@ def load(paths: list[Path]) -> Results:
         if any(part[key] != parts[0][key] for key in ("hardware", "scale")):
             raise ValueError(f"{path} was measured on other hardware or at another scale")
     for part in parts[1:]:
+        rematches = {name: entry for name, entry in parts[0].get("rematches", {}).items()
+                     if not any(key.split("/")[0] in part["workloads"] for key in entry["seconds"])}
+        parts[0]["rematches"] = {**rematches, **part.get("rematches", {})}
         parts[0]["runs"] += part["runs"]
         parts[0]["workloads"].update(part["workloads"])
         parts[0]["allocators"].update(part["allocators"])

@@ -21,11 +21,11 @@ GIB = 1 << 30
 
 
 def interleaved(build: Path, workload: Workload, allocators: list[Allocator],
-                rounds: int) -> Outcomes:
+                rounds: int, warm: bool = False) -> Outcomes:
     if not allocators:
         return {}
     timeout = 0 if workload.name == "drift" else TIMEOUT_SECONDS
-    warm_up = workload.group == "real"
+    warm_up = workload.group == "real" and not warm
     words = [str(build / "bench/measure"), str(rounds), str(int(warm_up)), str(timeout)]
     for allocator in allocators:
         words.append(f"{allocator.name}={allocator.library}")

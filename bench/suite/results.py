@@ -62,6 +62,11 @@ class Results:
             raise NotMeasured
         return max(peers, key=lambda peer: self.ratio(workloads, OURS, peer))
 
+    def rematches(self) -> dict[str, Any]:
+        """By the name of the contest."""
+        rematches: dict[str, Any] = self.data.get("rematches", {})
+        return rematches
+
     def epoch_cases(self) -> list[tuple[int, int]]:
         """The heap's size and the amount freed, in MiB."""
         parts = [name.split("/") for name in self.outcomes("epoch-cost").get(OURS, {})]
@@ -71,6 +76,7 @@ class Results:
         return self.median("epoch-cost", OURS, f"{heap}/{freed}/{metric}")
 
     def problems(self) -> list[str]:
-        return [f"{workload} under {allocator}: {outcome['error']}"
-                for workload in self.data["workloads"]
-                for allocator, outcome in self.outcomes(workload).items() if outcome["error"]]
+        found = [f"{workload} under {allocator}: {outcome['error']}"
+                 for workload in self.data["workloads"]
+                 for allocator, outcome in self.outcomes(workload).items() if outcome["error"]]
+        return found + ([self.data["rematch_error"]] if "rematch_error" in self.data else [])

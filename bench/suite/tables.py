@@ -2,6 +2,7 @@
 from functools import partial
 from typing import Callable
 
+from . import contests, rematch
 from .catalog import NO_HUGE, OURS, TIMED_GROUPS
 from .results import NotMeasured, Results
 from .targets import Verdict
@@ -117,6 +118,16 @@ def huge_page_table(results: Results) -> str:
     return table(rows)
 
 
+def rematch_table(results: Results) -> str:
+    rows = [["time of", "limit", "first pass", "rematch", "99% interval", "rounds"]]
+    for contest, first in contests.measured(results):
+        if entry := results.rematches().get(contest.name):
+            rows.append([contest.name, f"{contest.limit:.2f}", f"{first:.2f}",
+                         f"{entry['figure']:.3f}" + ("" if rematch.is_decided(entry) else " ~"),
+                         f"{entry['low']:.2f} to {entry['high']:.2f}", str(entry["rounds"])])
+    return table(rows)
+
+
 def setting(results: Results) -> str:
     data = results.data
     rows = [["allocator", "version", "settings"]]
@@ -141,6 +152,7 @@ def figure_sections(results: Results, verdicts: list[Verdict]) -> dict[str, str]
     sections = {
         "Synthetic workloads: time": ratio_table(results, results.names("synthetic"), "seconds"),
         "Real programs: time": ratio_table(results, results.names("real"), "seconds"),
+        "Close calls, measured again": rematch_table(results),
         "Peak resident memory": ratio_table(results, results.names(*TIMED_GROUPS), "peak_mib"),
         "Latency": latency_table(results),
         "Memory cases": memory_table(results),

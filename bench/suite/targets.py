@@ -3,6 +3,7 @@ import dataclasses
 from functools import partial
 from typing import Callable
 
+from . import contests
 from .catalog import NO_HUGE, NO_RSEQ, OURS, TIMED_GROUPS
 from .results import NotMeasured, Results
 
@@ -18,22 +19,32 @@ class Verdict:
     figure: str
 
 
-def against_jemalloc(workload: str, most: float, results: Results) -> Finding:
-    ratio = results.ratio([workload], OURS, "jemalloc")
-    return ratio <= most, f"{ratio:.3f}"
+def against_jemalloc(workload: str, results: Results) -> Finding:
+    contest = contests.against_jemalloc(workload)
+    ratio = contest.final_figure(results)
+    return ratio <= contest.limit, f"{ratio:.3f}"
 
 
-def against_best_peer(group: str, most: float, results: Results) -> Finding:
-    workloads = results.all_names(group)
+def synthetic_mean(results: Results) -> Finding:
+    workloads = results.all_names("synthetic")
     peer = results.best_peer(workloads)
     ratio = results.ratio(workloads, OURS, peer)
-    return ratio <= most, f"{ratio:.3f} of {peer}'s"
+    return ratio <= 0.9, f"{ratio:.3f} of {peer}'s"
+
+
+def real_mean(results: Results) -> Finding:
+    ratios = {peer: contest.final_figure(results)
+              for peer, contest in contests.real_programs(results).items()}
+    if not ratios:
+        raise NotMeasured
+    peer = max(ratios, key=ratios.__getitem__)
+    return ratios[peer] <= 1, f"{ratios[peer]:.3f} of {peer}'s"
 
 
 def worst_against_jemalloc(results: Results) -> Finding:
-    ratios = sorted(((results.ratio([name], OURS, "jemalloc"), name)
+    ratios = sorted(((contests.against_jemalloc(name).final_figure(results), name)
                      for name in results.all_names("synthetic")), reverse=True)
-    over = [entry for entry in ratios if entry[0] > 1.05]
+    over = [entry for entry in ratios if entry[0] > contests.ANY_WORKLOAD]
     return not over, ", ".join(f"{ratio:.3f} on {name}" for ratio, name in over or ratios[:1])
 
 
@@ -48,20 +59,20 @@ def tail_latency(results: Results) -> Finding:
 
 
 def many_threads(results: Results) -> Finding:
-    ratio = results.median("threads-2", OURS) / results.median("threads-256", OURS)
-    return ratio >= 0.9, f"{ratio:.3f}"
+    ratio = 1 / contests.many_threads().final_figure(results)
+    return ratio >= contests.LEAST_THROUGHPUT, f"{ratio:.3f}"
 
 
 def heap_growth(results: Results) -> Finding:
-    def growth(allocator: str) -> float:
-        return results.median("heap-10x", allocator) / results.median("heap-1x", allocator)
-
     peer = results.best_peer(results.all_names("synthetic"))
-    flattest = min(results.peers(["heap-10x"]), key=growth, default=peer)
-    figure = f"{growth(OURS):.2f} times against {peer}'s {growth(peer):.2f}"
+    ratio = contests.heap_growth(peer).final_figure(results)
+    figure = f"{ratio:.3f} of {peer}'s factor"
+    others = {name: contests.heap_growth(name).first_figure(results)
+              for name in results.peers(["heap-10x"])}
+    flattest = max(others, key=others.__getitem__)
     if flattest != peer:
-        figure += f" (flattest peer: {flattest}, {growth(flattest):.2f})"
-    return growth(OURS) <= growth(peer), figure
+        figure += f" ({others[flattest]:.2f} of {flattest}'s, the flattest)"
+    return ratio <= 1, figure
 
 
 def added_to_startup(results: Results, allocator: str, metric: str) -> float:
@@ -128,15 +139,13 @@ def epoch_cost(results: Results) -> Finding:
 
 
 TARGETS: list[tuple[str, Check]] = [
-    ("One size: at most jemalloc's time", partial(against_jemalloc, "one-size", 1)),
-    ("Bursts of 50: at most jemalloc's time", partial(against_jemalloc, "burst-50", 1)),
+    ("One size: at most jemalloc's time", partial(against_jemalloc, "one-size")),
+    ("Bursts of 50: at most jemalloc's time", partial(against_jemalloc, "burst-50")),
     ("Random sizes of 8 to 520 bytes: at most 0.7 of jemalloc's time",
-     partial(against_jemalloc, "random-520", 0.7)),
-    ("Synthetic workloads, geometric mean: at most 0.90 of the best peer's time",
-     partial(against_best_peer, "synthetic", 0.9)),
+     partial(against_jemalloc, "random-520")),
+    ("Synthetic workloads, geometric mean: at most 0.90 of the best peer's time", synthetic_mean),
     ("No synthetic workload above 1.05 of jemalloc's time", worst_against_jemalloc),
-    ("Real programs, geometric mean: at most the best peer's time",
-     partial(against_best_peer, "real", 1)),
+    ("Real programs, geometric mean: at most the best peer's time", real_mean),
     ("Peak memory, geometric mean of both: at most jemalloc's", peak_memory),
     ("Latency at p99.9: at most jemalloc's", tail_latency),
     ("Throughput with 256 threads: at least 0.9 of that with 2", many_threads),

@@ -1,6 +1,7 @@
 """The benchmark suite runs, at a tiny scale, and its verdicts follow from its figures."""
 import json
 import os
+import random
 import subprocess
 import sys
 import tempfile
@@ -10,7 +11,7 @@ from xml.etree import ElementTree
 
 BENCH = Path(__file__).resolve().parents[2] / "bench"
 sys.path.insert(0, str(BENCH))
-from suite import report, targets  # noqa: E402
+from suite import rematch, report, tables, targets  # noqa: E402
 from suite.results import Results  # noqa: E402
 
 
@@ -60,6 +61,11 @@ class Smoke(unittest.TestCase):
         again = suite(self.output / "again", "--from", self.output / "results.json")
         self.assertEqual(again.stdout, self.finished.stdout)
 
+    def test_a_rematch_needs_a_length(self):
+        finished = suite(self.output / "bad", "--rematch-minutes=0")
+        self.assertEqual(finished.returncode, 2)
+        self.assertIn("--rematch-minutes", finished.stderr)
+
     def test_a_library_that_does_not_load_fails_the_run(self):
         finished = suite(self.output / "bad", "--scale=0.01", "--peers=", "--library",
                          f"text={__file__}", "one-size")
@@ -73,17 +79,25 @@ class Smoke(unittest.TestCase):
             self.assertIn("'no-such'", finished.stderr)
 
 
-def judged(start, seconds, catalog=("x", "y")):
-    """The verdict on the target that begins with `start`, given times by allocator."""
+def made_up(seconds, catalog=("x", "y")):
+    """Results with these times by allocator."""
     workloads = {
         name: {"group": "synthetic", "allocators": {
             allocator: {"seconds": {"median": times[index]}} if times[index] else {"error": "no"}
             for allocator, times in seconds.items()}}
         for index, name in enumerate(("x", "y"))}
-    results = Results({"scale": 1, "allocators": seconds, "workloads": workloads,
-                       "catalog": dict.fromkeys(catalog, "synthetic")})
+    return Results({"scale": 1, "allocators": seconds, "workloads": workloads,
+                    "catalog": dict.fromkeys(catalog, "synthetic")})
+
+
+def verdict_on(start, results):
+    """Of the target that begins with `start`."""
     (verdict,) = (entry for entry in targets.judge(results) if entry.target.startswith(start))
     return verdict.verdict, verdict.figure
+
+
+def judged(start, seconds, catalog=("x", "y")):
+    return verdict_on(start, made_up(seconds, catalog))
 
 
 class Verdicts(unittest.TestCase):
@@ -102,6 +116,37 @@ class Verdicts(unittest.TestCase):
         seconds = {"poolalloc": (1, 1), "jemalloc": (9, 9)}
         self.assertEqual(judged("Synthetic", seconds, catalog="xyz")[0], "not measured")
         self.assertEqual(judged("Synthetic", {**seconds, "glibc": (1, None)})[0], "not measured")
+
+
+class Rematch(unittest.TestCase):
+    def play(self, first, true):
+        """poolalloc takes `first` of jemalloc's time on y, and `true` from then on."""
+        results = made_up({"poolalloc": (1, first), "jemalloc": (9, 1)})
+        chance, asked = random.Random(2), set()
+
+        def measure(workload, names, rounds):
+            asked.add(workload)
+            return {name: [(true if name == "poolalloc" else 1) * chance.uniform(0.9, 1.1)
+                           for _ in range(rounds)] for name in names}
+
+        for _ in zip(range(12), rematch.passes(results, measure)):
+            pass
+        self.assertEqual(asked, {"y"})
+        return results, results.rematches()["y against jemalloc"]
+
+    def test_a_lucky_win_is_overturned_as_an_unlucky_loss_is(self):
+        for first, true, verdict in (0.9, 1.2, "missed"), (1.2, 0.9, "met"):
+            results, entry = self.play(first, true)
+            self.assertEqual(verdict_on("No synthetic", results)[0], verdict)
+            self.assertLess(entry["low"], true)
+            self.assertGreater(entry["high"], true)
+            self.assertLess(entry["rounds"], 40)
+            self.assertRegex(tables.rematch_table(results), rf"\| {first:.2f} +\| [\d.]+ +\|")
+
+    def test_a_tie_goes_on_and_is_marked(self):
+        results, entry = self.play(1, 1.05)
+        self.assertEqual(entry["rounds"], 72)
+        self.assertIn("~", tables.rematch_table(results))
 
 
 if __name__ == "__main__":
