@@ -100,7 +100,9 @@ POOLALLOC_EXPORT void* pvalloc(size_t size) noexcept {
   return api::allocate_aligned(rounded, page);
 }
 
-POOLALLOC_EXPORT POOLALLOC_FAST_PATH size_t malloc_usable_size(void* block) noexcept { return api::usable_size(block); }
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH size_t malloc_usable_size(void* block) noexcept {
+  return api::usable_size(block);
+}
 
 // Programs that wrap malloc reach the real one through glibc's second names.
 POOLALLOC_EXPORT [[gnu::alias("malloc")]] void* __libc_malloc(size_t) noexcept;

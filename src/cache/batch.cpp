@@ -40,9 +40,8 @@ Batch Batch::split(SizeClass size_class) {
 
 void Batch::return_to_spans(Tag tag) {
   // A list that a double free has made circular ends when its block comes back a second time.
-  heap::return_blocks(tag, [rest = *this]() mutable {
-    return rest.empty() ? 0 : address_of(rest.pop());
-  });
+  heap::return_blocks(
+      tag, [rest = *this]() mutable { return rest.empty() ? 0 : address_of(rest.pop()); });
   word_ = 0;
 }
 

@@ -34,7 +34,8 @@ class Batch {
 
   static Batch with_room(SizeClass size_class) { return Batch(list_capacity(size_class)); }
 
-  // Links the blocks group by group, each in address order. Requires at least one, and no empty group.
+  // Links the blocks group by group, each in address order. Requires at least one, and no empty
+  // group.
   static Batch link(SizeClass size_class, std::span<const heap::BlockGroup> groups);
 
   uint64_t word() const { return word_; }

@@ -9,8 +9,7 @@ namespace poolalloc::cache {
 inline PrivateCache* attached_cache(uint32_t cpu) {
   // Acquire: pairs with the store that attached it.
   const ptrdiff_t offset = __atomic_load_n(&fast_path.push.entries()[cpu], __ATOMIC_ACQUIRE);
-  return offset == 0 ? nullptr
-                     : pointer_to<PrivateCache>(address_of(fast_path.dummy) + offset) - 1;
+  return offset == 0 ? nullptr : pointer_to<PrivateCache>(address_of(fast_path.dummy) + offset) - 1;
 }
 
 // Gives the CPU a cache. Returns null rather than wait for a drain, or if memory has run out.

@@ -78,7 +78,8 @@ void* allocate_large(uint32_t arena_index, const LargeRequest& request, Growth g
   if (growth != Growth::kAny) return nullptr;
   void* block = allocate_direct(request.bytes, request.alignment, request.filling, pages.node(),
                                 request.note);
-  if (block != nullptr) chunk_at(address_of(block)).direct_requested.set(request.bytes - request.spare);
+  if (block != nullptr)
+    chunk_at(address_of(block)).direct_requested.set(request.bytes - request.spare);
   return block;
 }
 

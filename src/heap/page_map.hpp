@@ -87,17 +87,13 @@ inline Leaf& leaf_at(uintptr_t address) {
   return *page_map_root[address >> kLeafShift].load(std::memory_order_acquire);
 }
 
-inline Chunk& chunk_at(uintptr_t address) {
-  return leaf_at(address).chunk(address);
-}
+inline Chunk& chunk_at(uintptr_t address) { return leaf_at(address).chunk(address); }
 
 inline Span& span_at(uintptr_t address) {
   return chunk_at(address).metadata->spans[page_in_chunk(address)];
 }
 
-inline void set_tag(uintptr_t address, Tag tag) {
-  leaf_at(address).tag(address).set(tag);
-}
+inline void set_tag(uintptr_t address, Tag tag) { leaf_at(address).tag(address).set(tag); }
 
 // Calls visit(chunk, mask) for each chunk that holds some of the pages.
 template <typename Visit>

@@ -28,6 +28,11 @@ class Cache : public test::WholeAllocator {
            census().classes[c - heap::kFirstClass].in_use / kSize;
   }
 
+  static std::vector<void*> shuffled(std::vector<void*> blocks) {
+    std::shuffle(blocks.begin(), blocks.end(), std::mt19937(1));
+    return blocks;
+  }
+
   // Leaves an empty private list, and `count` batches in the nth CPU's chain.
   void leave_batches_on(int nth, size_t count, std::vector<void*>& supply) {
     std::thread([&] {
@@ -96,6 +101,55 @@ TEST_F(Cache, ChainsAreBounded) {
   EXPECT_GE(cached_blocks(), 2 * capacity());
 }
 
+TEST_F(Cache, AScrambledTeardownIsSortedOnlyIfItIsLarge) {
+  const size_t few = 256 * kKiB / kSize;
+  for (int round = 0; round < 64; ++round) deallocate(shuffled(allocate(few, kSize)));
+  EXPECT_GE(cached_blocks(), few);
+
+  for (int round = 0; round < 2; ++round) deallocate(shuffled(allocate(16 * few, kSize)));
+  // A batch or two may pass for ordered by chance.
+  EXPECT_LE(cached_blocks(), 3 * capacity());
+}
+
+TEST_F(Cache, AConsumerLeavesScrambledBatchesForThieves) {
+  if (cpu_count() < 2) GTEST_SKIP() << "a consumer needs a CPU of its own";
+  std::thread([] {}).join();
+  for (int round = 0; round < 3; ++round) {
+    move_to_cpu(0);
+    const std::vector<void*> blocks = shuffled(allocate(4 * kMiB / kSize, kSize));
+    drain_all();
+    std::thread([&] {
+      move_to_cpu(1);
+      deallocate(blocks);
+    }).join();
+  }
+  EXPECT_GE(cached_blocks() * kSize, kMiB);
+}
+
+TEST_F(Cache, TheFirstTinyBlocksShareNoCacheLineWithTheNext) {
+  // Without rseq, a thread's first blocks come singly, before it has a cache.
+  deallocate(allocate(100, kSize));
+  for (const size_t size : {16, 32, 48}) {
+    const std::vector<void*> blocks = allocate(8, size);
+    for (size_t i = 1; i < blocks.size(); ++i) {
+      EXPECT_GT(address_of(blocks[i]) / kLineBytes,
+                (address_of(blocks[i - 1]) + size - 1) / kLineBytes)
+          << size;
+    }
+    deallocate(blocks);
+  }
+}
+
+TEST_F(Cache, ALargeBlockThatMovedKeepsItsRoomToGrow) {
+  void* block = api::allocate(heap::kMaxSmallBytes);
+  block = api::reallocate(block, heap::kMaxSmallBytes + 100);
+  const size_t room = api::usable_size(block);
+  ASSERT_GT(room, heap::kMaxSmallBytes + 2 * heap::kPageBytes);
+  EXPECT_EQ(api::reallocate(block, heap::kMaxSmallBytes + 200), block);
+  EXPECT_EQ(api::usable_size(block), room);
+  api::deallocate(block);
+}
+
 TEST_F(Cache, HoveringAtAFullListStopsMovingBatches) {
   std::vector<void*> blocks = allocate(capacity() + 1, kSize);
   drain_all();
@@ -110,11 +164,10 @@ TEST_F(Cache, OneClassDoesNotMakeAnotherGrow) {
   constexpr size_t kLive = 32 * kMiB;
   const size_t before = heap::usage.resident();
   for (const size_t size : {64, 128, 256, 512, 1024}) {
-    std::vector<void*> blocks = allocate(kLive / size, size);
+    const std::vector<void*> blocks = allocate(kLive / size, size);
     EXPECT_LE(heap::usage.resident() - before, kLive + 6 * kMiB) << size;
     // So that a few cached blocks keep every span alive.
-    std::shuffle(blocks.begin(), blocks.end(), std::mt19937(1));
-    deallocate(blocks);
+    deallocate(shuffled(blocks));
   }
 }
 

@@ -29,6 +29,14 @@ TEST(SizeClass, EverySizeGetsTheSmallestClassThatHoldsIt) {
   }
 }
 
+TEST(SizeClass, TheTableAgreesWithTheFormula) {
+  ClassTable table{};
+  table.fill();
+  for (size_t size = 0; size <= kMaxTableBytes; ++size) {
+    ASSERT_EQ(table.look_up(size), class_for(size)) << size;
+  }
+}
+
 TEST(SizeClass, KeepsTheAlignmentOfTheSize) {
   for (size_t alignment = kMinAlignment; alignment <= kPageBytes; alignment *= 2) {
     for (size_t size = alignment; size <= kMaxSmallBytes; size += alignment) {
@@ -80,7 +88,8 @@ class Heap : public testing::Test {
 
   static void give(SizeClass c, std::span<const uintptr_t> blocks) {
     size_t given = 0;
-    return_blocks(make_tag(index(), c), [&] { return given < blocks.size() ? blocks[given++] : 0; });
+    return_blocks(make_tag(index(), c),
+                  [&] { return given < blocks.size() ? blocks[given++] : 0; });
   }
 };
 
