@@ -40,7 +40,7 @@ class Habits {
   }
 
   // Returns how many batches the chain may hold if it is to take this one.
-  uint32_t note_spill(SizeClass size_class, bool in_address_order) {
+  uint32_t note_spill(SizeClass size_class, bool looks_ordered) {
     Class& habit = classes_[size_class];
     const ClassLimits& limits = class_limits[size_class];
     const size_t bytes = heap::kClasses[size_class].bytes;
@@ -48,7 +48,10 @@ class Habits {
     habit.spilled.set(true);
     habit.taken.set(excess(taken, limits.list_blocks));
     teardown_.add(limits.list_blocks * bytes);
-    if (in_address_order) return limits.ordered_batches;
+    // One batch may look ordered, or scrambled, by chance.
+    const int order = std::clamp(habit.order.get() + (looks_ordered ? 1 : -1), -2, 1);
+    habit.order.set(static_cast<int8_t>(order));
+    if (order >= 0) return limits.ordered_batches;
 
     // The spans restore address order, which about doubles the cost of a small block and later
     // saves a cache miss for each. That pays only if the blocks have left the processor's cache by
@@ -72,6 +75,7 @@ class Habits {
     Relaxed<uint8_t> carves;     // each is twice the last, and a drain halves this
     Relaxed<uint8_t> reversals;  // refills that followed a spill
     Relaxed<bool> spilled;       // since the last refill
+    Relaxed<int8_t> order;       // recent batches that looked ordered, less the others
     Relaxed<uint32_t> taken;     // blocks refilled, less those spilled
   };
 

@@ -107,8 +107,7 @@ TEST_F(Cache, AScrambledTeardownIsSortedOnlyIfItIsLarge) {
   EXPECT_GE(cached_blocks(), few);
 
   for (int round = 0; round < 2; ++round) deallocate(shuffled(allocate(16 * few, kSize)));
-  // A batch or two may pass for ordered by chance.
-  EXPECT_LE(cached_blocks(), 3 * capacity());
+  EXPECT_LE(cached_blocks(), capacity());
 }
 
 TEST_F(Cache, AConsumerLeavesScrambledBatchesForThieves) {
