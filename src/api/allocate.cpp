@@ -89,7 +89,8 @@ heap::Block find_large(const void* pointer) {
   if (!cache::push_any(tag, block)) spill(tag, block);
 }
 
-// `room` is at least `size`, and is given up if memory is short.
+// `room` is at least `size`, and is given up if memory is short. Not inlined, to spare move_small
+// its stack frame.
 [[gnu::noinline]] void* move(void* block, size_t old_size, size_t size, size_t room) {
   const Filling filling = size > old_size ? Filling::kDense : Filling::kFromAnEnd;
   void* moved = try_allocate_general({.bytes = room, .filling = filling, .spare = room - size});

@@ -98,7 +98,7 @@ void* refill(SizeClass size_class) {
              batch.count(size_class) > 2 && batch.room() <= 1) {
     put_batch(here.site, tag, batch.split(size_class), limit);
   }
-  if (here.cache != nullptr) here.cache->habits.note_refill(size_class, batch.count(size_class));
+  if (here.cache != nullptr) here.cache->habits.note_refill(size_class);
   void* block = batch.pop();
   // What comes back is not empty if another thread got in between, or we have changed CPU.
   here.exchange(tag, batch);

@@ -11,12 +11,14 @@ class Habits {
  public:
   // How many blocks to take from the spans. Linking touches each, so the first batches are short.
   size_t next_carve(SizeClass size_class) {
-    Relaxed<uint8_t>& carves = classes_[size_class].carves;
-    const int doublings = carves.get();
-    if (doublings < kMaxDoublings) carves.set(doublings + 1);
-    const size_t blocks = heap::kClasses[size_class].index_of(kFirstCarveBytes << doublings);
+    Class& habit = classes_[size_class];
+    const int doublings = habit.carves.get();
+    if (doublings < kMaxDoublings) habit.carves.set(doublings + 1);
+    const size_t fitting = heap::kClasses[size_class].index_of(kFirstCarveBytes << doublings);
     // Half a list, so that there is room for the frees that follow.
-    return std::clamp<size_t>(blocks, 1, list_capacity(size_class) / 2 + 1);
+    const size_t blocks = std::clamp<size_t>(fitting, 1, list_capacity(size_class) / 2 + 1);
+    habit.carved.set(std::min(habit.carved.get() + blocks, kMaxCarvedBlocks));
+    return blocks;
   }
 
   // A program that hovers at the edge of a full list would move that list back and forth on every
@@ -29,10 +31,8 @@ class Habits {
     return hovering;
   }
 
-  void note_refill(SizeClass size_class, size_t blocks) {
-    Class& habit = classes_[size_class];
-    habit.spilled.set(false);
-    habit.taken.set(std::min(habit.taken.get() + blocks, kMaxTakenBlocks));
+  void note_refill(SizeClass size_class) {
+    classes_[size_class].spilled.set(false);
     if (const size_t ended = teardown_.get()) {
       recent_teardown_.set(std::max(ended, recent_teardown_.get() / 8 * 7));
       teardown_.set(0);
@@ -44,9 +44,7 @@ class Habits {
     Class& habit = classes_[size_class];
     const ClassLimits& limits = class_limits[size_class];
     const size_t bytes = heap::kClasses[size_class].bytes;
-    const size_t taken = habit.taken.get();
     habit.spilled.set(true);
-    habit.taken.set(excess(taken, limits.list_blocks));
     teardown_.add(limits.list_blocks * bytes);
     // One batch may look ordered, or scrambled, by chance.
     const int order = std::clamp(habit.order.get() + (looks_ordered ? 1 : -1), -2, 1);
@@ -55,9 +53,11 @@ class Habits {
 
     // The spans restore address order, which about doubles the cost of a small block and later
     // saves a cache miss for each. That pays only if the blocks have left the processor's cache by
-    // then. Nor does it pay for a consumer, which frees more than it took: thieves want those.
+    // then. Nor does it pay for a consumer, which frees what others carved: thieves want those.
     const bool large = std::max(teardown_.get(), recent_teardown_.get()) > kWarmBytes;
-    return bytes <= kMaxSortedBytes && large && taken != 0 ? 0 : limits.chain_batches;
+    if (bytes > kMaxSortedBytes || !large || habit.carved.get() == 0) return limits.chain_batches;
+    habit.carved.set(excess(habit.carved.get(), limits.list_blocks));
+    return 0;
   }
 
   void note_drain(SizeClass size_class) {
@@ -69,14 +69,14 @@ class Habits {
   static constexpr int kMaxDoublings = 7;
   static constexpr size_t kWarmBytes = 512 * kKiB;
   // Bounds how long a producer that has turned consumer goes on sorting.
-  static constexpr size_t kMaxTakenBlocks = size_t{1} << 20;
+  static constexpr size_t kMaxCarvedBlocks = size_t{1} << 20;
 
   struct Class {
     Relaxed<uint8_t> carves;     // each is twice the last, and a drain halves this
     Relaxed<uint8_t> reversals;  // refills that followed a spill
     Relaxed<bool> spilled;       // since the last refill
     Relaxed<int8_t> order;       // recent batches that looked ordered, less the others
-    Relaxed<uint32_t> taken;     // blocks refilled, less those spilled
+    Relaxed<uint32_t> carved;    // blocks, less those sent back to be sorted
   };
 
   // Bytes spilled, of any class, with no refill in between: so far, and the most of late.

@@ -34,7 +34,7 @@ void* allocate_run(PageHeap& pages, const LargeRequest& request, Growth growth) 
       {pages_for(request.bytes), std::max(request.alignment, kPageBytes), request.filling, growth});
   if (span == nullptr) return nullptr;
   span->note = request.note;
-  span->requested = request.bytes - request.spare;
+  span->requested = request.asked();
   if (request.zeroed) zero_dirty_pages(*span);
   return pointer_to(span->start);
 }
@@ -78,8 +78,7 @@ void* allocate_large(uint32_t arena_index, const LargeRequest& request, Growth g
   if (growth != Growth::kAny) return nullptr;
   void* block = allocate_direct(request.bytes, request.alignment, request.filling, pages.node(),
                                 request.note);
-  if (block != nullptr)
-    chunk_at(address_of(block)).direct_requested.set(request.bytes - request.spare);
+  if (block != nullptr) chunk_at(address_of(block)).direct_requested.set(request.asked());
   return block;
 }
 

@@ -9,6 +9,8 @@ namespace poolalloc::heap {
 inline constexpr size_t kMaxRequestBytes = size_t{1} << kAddressBits;
 
 struct LargeRequest {
+  size_t asked() const { return bytes - spare; }
+
   size_t bytes;
   size_t alignment = kMinAlignment;
   Filling filling = Filling::kFromAnEnd;
