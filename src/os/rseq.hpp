@@ -13,6 +13,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "base/bits.hpp"
+
 namespace poolalloc::os::rseq {
 
 // Twice the largest NR_CPUS of any kernel. Tables also have entries for the ids -1 and -2, which
