@@ -55,12 +55,12 @@ inline constexpr size_t kMaxTableBytes = 32 * kKiB;
 // class_for with one load. All zero bits are a table that has yet to be filled.
 class ClassTable {
  public:
+  // Entry by entry: a call of memset would make 64 KiB more of libc resident in a small process.
   constexpr void fill() {
-    auto* next = classes_.begin();
-    for (SizeClass c = kFirstClass; next != classes_.end(); ++c) {
-      auto* end = classes_.begin() + kClasses[c].bytes / kMinAlignment + 1;
-      std::fill(next, end, c);
-      next = end;
+    SizeClass c = kFirstClass;
+    for (size_t i = 0; i < classes_.size(); ++i) {
+      if (i * kMinAlignment > kClasses[c].bytes) ++c;
+      classes_[i] = c;
     }
   }
 
