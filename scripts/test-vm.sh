@@ -48,14 +48,14 @@ case $arch in
     [[ ${guests[*]} != *16k-pages* ]] || refuse "16k-pages needs --arch arm64"
     ((${#guests[@]} > 0)) || guests=(two-nodes odd-nodes)
     triple=x86_64-linux-gnu qemu_package=qemu-system-x86 console=ttyS0
-    qemu=(qemu-system-x86_64 -machine q35 -cpu Nehalem)
+    qemu=(qemu-system-x86_64 -machine q35 -cpu Nehalem) limit_seconds=300
     ;;
   arm64)
     ((${#guests[@]} > 0)) || guests=(two-nodes 16k-pages)
     triple=aarch64-linux-gnu qemu_package=qemu-system-arm console=ttyAMA0
-    # One host thread, and a clock that counts instructions. With a thread for each CPU, a busy host
-    # stalls the guest, as every TLB flush then waits for all of them.
+    # A clock that counts instructions, so that a busy host does not starve the guest.
     qemu=(qemu-system-aarch64 -machine virt -cpu neoverse-n1 -icount "shift=2,sleep=off")
+    limit_seconds=1200
     ;;
   *) refuse "unknown architecture '$arch'" ;;
 esac
@@ -134,9 +134,12 @@ run_guest() {
   [[ -n $own_kernel ]] || unpack_kernel "$arch" "$kernel" "${metapackages[@]}"
 
   echo "==== $guest ($arch)"
+  # One host thread runs all CPUs. With one each, QEMU 7.2 may keep the translation of a breakpoint
+  # that the x86 kernel set while patching its code, and the guest then traps on it for ever.
   # The kernel's balancing would move pages behind the allocator's back.
-  timeout --foreground 1200 "${qemu[@]}" "${layout[@]}" -accel tcg -nodefaults -nic none \
-    -display none -serial stdio -no-reboot -kernel "${own_kernel:-$kernel}" -initrd "$image.cpio" \
+  timeout --foreground "$limit_seconds" "${qemu[@]}" "${layout[@]}" -accel tcg,thread=single \
+    -nodefaults -nic none -display none -serial stdio -no-reboot \
+    -kernel "${own_kernel:-$kernel}" -initrd "$image.cpio" \
     -append "console=$console loglevel=1 panic=-1 numa_balancing=disable mitigations=off \
       cryptomgr.notests -- $guest" </dev/null | sed -u 's/\r//' | tee "$log" || true
   grep -qx "guest: all passed" "$log" || failed+=("$guest")
