@@ -29,9 +29,9 @@ size_t Arena::idle_span_bytes() const {
   return bytes;
 }
 
-size_t Arena::live_span_bytes() const {
+size_t Arena::live_span_bytes(size_t largest_block) const {
   size_t bytes = 0;
-  for (SizeClass c = kFirstClass; c < kClassEnd; ++c) {
+  for (SizeClass c = kFirstClass; c <= class_for(largest_block); ++c) {
     const size_t blocks = spans[c].span_count() * kClasses[c].span_blocks;
     bytes += excess(blocks, spans[c].free_blocks()) * kClasses[c].bytes;
   }

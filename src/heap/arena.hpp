@@ -12,7 +12,7 @@ struct Arena {
   // Free blocks in spans that are still resident.
   size_t idle_span_bytes() const;
   // Blocks that have left their spans, for the program or a cache.
-  size_t live_span_bytes() const;
+  size_t live_span_bytes(size_t largest_block = kMaxSmallBytes) const;
 
   PageHeap pages;
   SpanSet spans[kClassEnd];

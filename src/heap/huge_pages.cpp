@@ -12,7 +12,9 @@
 namespace poolalloc::heap {
 namespace {
 
-constexpr size_t kSmallHeapBytes = 4 * kMiB;
+// A heap is small until it has handed out this much in all, or that much in dense blocks.
+constexpr size_t kSmallHeapBytes = 3 * kMiB;
+constexpr size_t kSmallDenseBytes = 512 * kKiB;
 constexpr size_t kProbeBytes = 2 * kMiB;
 constexpr size_t kFirstCredit = 16 * kMiB;
 // A block this big loses at most 3% to one huge page.
@@ -20,6 +22,7 @@ constexpr size_t kAlwaysWorthBytes = 32 * kChunkBytes;
 
 // Threads race on these. A lost update only misjudges one stretch.
 constinit Relaxed<size_t> credit{kFirstCredit};
+constinit Relaxed<bool> densely_used;
 constinit Relaxed<size_t> probe_bytes;
 constinit Relaxed<uint64_t> faults_before_probe;
 
@@ -37,9 +40,15 @@ void renew_credit() {
 
 }  // namespace
 
+bool heap_is_small() { return !densely_used.get() && usage.peak() < kSmallHeapBytes; }
+
+void note_dense_bytes(size_t bytes) {
+  if (bytes >= kSmallDenseBytes) densely_used.set(true);
+}
+
 bool huge_pages_active() {
   // With bigger base pages the kernel's huge page is 32 or 512 MiB, not a chunk.
-  return options.huge_pages && os::page_size() == 4 * kKiB && usage.peak() >= kSmallHeapBytes;
+  return options.huge_pages && os::page_size() == 4 * kKiB && !heap_is_small();
 }
 
 bool looks_filled(uintptr_t start, size_t bytes) {
@@ -62,11 +71,15 @@ void learn_from_freed_block(uintptr_t start, size_t bytes) {
 bool deserves_huge_pages(size_t bytes, Filling filling) {
   if (!options.huge_pages || os::page_size() != 4 * kKiB) return false;
   if (bytes <= kChunkBytes && !huge_pages_active()) return false;
-  if (filling == Filling::kDense) return true;
+  const bool may_probe = !os::single_threaded() || usage.resident() >= kQuietHeapBytes;
+  if (filling == Filling::kDense) {
+    // With no way to look, risk as much again as is sure to be used.
+    if (!may_probe && credit.get() < kFirstCredit) credit.add(kChunkBytes);
+    return true;
+  }
   if (filling == Filling::kFromAnEnd && bytes >= kAlwaysWorthBytes) return true;
 
   const size_t risk = filling == Filling::kScattered ? bytes : kChunkBytes;
-  const bool may_probe = !os::single_threaded() || usage.resident() >= kQuietHeapBytes;
   if (credit.get() < risk && may_probe) renew_credit();
   if (const size_t left = credit.get(); left >= risk) {
     credit.set(left - risk);

@@ -9,13 +9,24 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "base/bits.hpp"
+
 namespace poolalloc::heap {
+
+// Blocks up to this size touch nearly all their pages.
+inline constexpr size_t kDenseBlockBytes = 16 * kKiB;
 
 enum class Filling : uint8_t {
   kDense,      // small blocks, or a block that has been growing
   kFromAnEnd,  // from malloc: wastes at most the huge page where the program stops
   kScattered,  // from calloc: may waste nearly all
 };
+
+// Once false, it stays so.
+bool heap_is_small();
+
+// Tells how much of a small heap is in use for dense blocks.
+void note_dense_bytes(size_t bytes);
 
 // False while the heap is small, or if the option is off.
 bool huge_pages_active();

@@ -1,6 +1,8 @@
 // Allocation and release. page_heap_purge.cpp has the rest of PageHeap.
 #include "heap/page_heap.hpp"
 
+#include <utility>
+
 #include "heap/address_space.hpp"
 #include "heap/usage.hpp"
 
@@ -51,6 +53,8 @@ Span* PageHeap::allocate(const PageRequest& request) {
   bool will_fault = false;
   {
     const Guard guard(lock_);
+    if (small_heap_end_ != 0 && huge_pages_active()) [[unlikely]]
+      leave_small_pages();
     Span* run = find_run(request.pages + request.alignment / kPageBytes - 1, request.growth);
     if (run == nullptr) return nullptr;
     const Place place = choose_place(*run, request);
@@ -138,6 +142,7 @@ bool PageHeap::grow(size_t pages) {
   // Most chunks will keep this advice, and need no call of their own.
   const bool huge = huge_pages_active();
   os::advise_huge(start, bytes, huge);
+  if (heap_is_small()) small_heap_end_ = start + bytes;
   for_each_chunk(start, bytes / kPageBytes, [&](Chunk& chunk, uint64_t) {
     chunk.free = kWholeChunk;
     chunk.backed = chunk.aged[0] = chunk.aged[1] = 0;
@@ -150,6 +155,24 @@ bool PageHeap::grow(size_t pages) {
   }
   coalesce(start, bytes / kPageBytes);
   return true;
+}
+
+// A chunk that has small pages cannot get a huge one, which costs less than its share of their
+// faults. So the untouched end of the last such chunk leaves the heap: neither free nor in use.
+void PageHeap::leave_small_pages() {
+  const uintptr_t end = std::exchange(small_heap_end_, 0);
+  if (!is_free(end - kPageBytes) || is_free(end)) return;
+  Chunk& chunk = chunk_at(end - kPageBytes);
+  const size_t pages = std::countl_zero(chunk.backed);
+  if (pages == 0 || is_fresh(chunk)) return;
+  Span& run = *span_at(end - kPageBytes).first;
+  runs_.remove(run);
+  if (run.pages > pages) runs_.insert(run.start, run.pages - pages);
+  const uint64_t mask = bit_range(kChunkPages - pages, pages);
+  chunk.free &= ~mask;
+  chunk.backed |= mask;
+  if (&chunk == purge_.chunk) purge_.pages &= ~mask;
+  mapped_bytes_ -= pages * kPageBytes;
 }
 
 // Cuts pages out of a free run. Returns true if some of them are being purged.

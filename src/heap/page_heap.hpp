@@ -82,6 +82,7 @@ class PageHeap {
   bool is_free(uintptr_t page) const;
   bool grow(size_t pages);
   Span* find_run(size_t pages, Growth growth);
+  void leave_small_pages();
   bool take(Span& run, uintptr_t start, size_t pages, Filling filling);
   void open_fresh_chunks(uintptr_t start, size_t pages, Filling filling);
   void give_back(uintptr_t start, size_t pages, bool purged);
@@ -103,6 +104,7 @@ class PageHeap {
   Lock purge_lock_;
   Purge purge_{};
   int node_plus_one_ = 0;
+  uintptr_t small_heap_end_ = 0;  // of the last chunk, until huge pages start
   size_t allowance_used_ = 0;
   size_t mapped_bytes_ = 0;
   ptrdiff_t advice_changes_ =

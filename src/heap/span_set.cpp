@@ -3,13 +3,11 @@
 #include <utility>
 
 #include "base/text.hpp"
+#include "heap/arena.hpp"
 #include "heap/usage.hpp"
 
 namespace poolalloc::heap {
 namespace {
-
-// Blocks up to this size touch nearly all their pages.
-constexpr size_t kDenseBlockBytes = 16 * kKiB;
 
 uint64_t* bitmap(Span& span, const ClassInfo& info) {
   return info.span_blocks <= 64 ? &span.free_word : span.free_bits;
@@ -43,6 +41,7 @@ uint64_t free_units(Span& span, const ClassInfo& info) {
 Span* make_span(Tag tag, PageHeap& pages, Growth growth, bool first) {
   const ClassInfo& info = kClasses[class_of(tag)];
   const Filling filling = info.bytes <= kDenseBlockBytes ? Filling::kDense : Filling::kFromAnEnd;
+  if (heap_is_small()) note_dense_bytes(arena(arena_of(tag)).live_span_bytes(kDenseBlockBytes));
   Span* span = pages.allocate(
       {info.span_pages, kPageBytes, filling, growth, !first && info.bytes <= 4 * kKiB});
   if (span == nullptr) return nullptr;
