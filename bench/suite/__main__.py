@@ -22,10 +22,6 @@ ROUNDS = {"synthetic": (3, 5), "real": (3, 5), "latency": (1, 3), "memory": (3, 
 REMATCH_MINUTES = 15
 
 
-class RunFailed(Exception):
-    """In the rematch, which then ends with the figures that it has."""
-
-
 def positive(text: str) -> float:
     if not 0 < float(text) < 1e6:
         raise ValueError
@@ -142,33 +138,11 @@ def run(options: argparse.Namespace, known: list[Workload]) -> Results:
         data["runs"][0]["seconds"] = round(time.monotonic() - start)
         report.write_json(results, options.output)  # an interrupted run keeps what it has
     if options.scale == 1 and (options.full or options.rematch_minutes):
-        run_rematch(options, results, workloads, allocators)
+        rematch.run(results, rematch.measurer(options.build, workloads, allocators),
+                    options.rematch_minutes or REMATCH_MINUTES,
+                    lambda: report.write_json(results, options.output))
         data["runs"][0]["seconds"] = round(time.monotonic() - start)
     return results
-
-
-def run_rematch(options: argparse.Namespace, results: Results, workloads: list[Workload],
-                allocators: list[Allocator]) -> None:
-    def measure(workload: str, names: list[str], rounds: int) -> dict[str, list[float]]:
-        outcomes = measuring.interleaved(
-            options.build, next(entry for entry in workloads if entry.name == workload),
-            [entry for name in names for entry in allocators if entry.name == name], rounds, True)
-        for name, outcome in outcomes.items():
-            if outcome["error"]:
-                raise RunFailed(f"{workload} under {name}: {outcome['error']}")
-        return {name: outcome["seconds"]["samples"] for name, outcome in outcomes.items()}
-
-    end = time.monotonic() + 60 * (options.rematch_minutes or REMATCH_MINUTES)
-    try:
-        for left in rematch.passes(results, measure):
-            report.write_json(results, options.output)
-            minutes = (end - time.monotonic()) / 60
-            if left == 0 or minutes <= 0:
-                break
-            print(f"[rematch, at most {minutes:.1f} more minutes] undecided: {left}",
-                  file=sys.stderr, flush=True)
-    except RunFailed as failure:
-        results.data["rematch_error"] = str(failure)
 
 
 def load(paths: list[Path]) -> Results:

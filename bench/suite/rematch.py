@@ -1,8 +1,12 @@
 """Measures close contests again, until noise no longer decides them or time is up."""
 import math
+import sys
+import time
+from pathlib import Path
 from typing import Any, Callable, Iterator
 
-from . import contests
+from . import contests, measuring
+from .catalog import Allocator, Workload
 from .contests import Contest, Entrant
 from .results import Results
 
@@ -15,6 +19,23 @@ ROUNDS_PER_PASS = {"synthetic": 6, "real": 2}
 
 # Given a workload, allocators and a number of rounds: the times of each allocator.
 Measure = Callable[[str, list[str], int], dict[str, list[float]]]
+
+
+class RunFailed(Exception):
+    """The rematch then ends with the figures that it has."""
+
+
+def measurer(build: Path, workloads: list[Workload], allocators: list[Allocator]) -> Measure:
+    def measure(workload: str, names: list[str], rounds: int) -> dict[str, list[float]]:
+        outcomes = measuring.interleaved(
+            build, next(entry for entry in workloads if entry.name == workload),
+            [entry for name in names for entry in allocators if entry.name == name], rounds, True)
+        for name, outcome in outcomes.items():
+            if outcome["error"]:
+                raise RunFailed(f"{workload} under {name}: {outcome['error']}")
+        return {name: outcome["seconds"]["samples"] for name, outcome in outcomes.items()}
+
+    return measure
 
 
 def close_contests(results: Results) -> list[Contest]:
@@ -64,3 +85,17 @@ def passes(results: Results, measure: Measure) -> Iterator[int]:
                 if is_decided(rematches[contest.name]):
                     live.remove(contest)
         yield len(live)
+
+
+def run(results: Results, measure: Measure, minutes: float, save: Callable[[], None]) -> None:
+    end = time.monotonic() + 60 * minutes
+    try:
+        for left in passes(results, measure):
+            save()
+            minutes_left = (end - time.monotonic()) / 60
+            if left == 0 or minutes_left <= 0:
+                break
+            print(f"[rematch, at most {minutes_left:.1f} more minutes] undecided: {left}",
+                  file=sys.stderr, flush=True)
+    except RunFailed as failure:
+        results.data["rematch_error"] = str(failure)
