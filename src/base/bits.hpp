@@ -50,6 +50,9 @@ T* pointer_to(uintptr_t address) {
 }
 
 // Stores reach the cache in order, so their misses come one after the other. These overlap.
-inline void prefetch_for_writing(uintptr_t address) { __builtin_prefetch(pointer_to(address), 1); }
+// Unless it is forced inline, GCC may take the function for one without effect and drop the call.
+[[gnu::always_inline]] inline void prefetch_for_writing(uintptr_t address) {
+  __builtin_prefetch(pointer_to(address), 1);
+}
 
 }  // namespace poolalloc

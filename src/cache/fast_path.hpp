@@ -72,9 +72,7 @@ struct alignas(64) FastPath {
 
 [[gnu::always_inline]] inline bool try_deallocate(void* block) {
   size_t tag = 0;
-  if (!tag_in_window(block, tag)) return false;
-  prefetch_for_writing(address_of(block));
-  return push_private(tag, block);
+  return tag_in_window(block, tag) && push_private(tag, block);
 }
 
 }  // namespace poolalloc::cache

@@ -62,8 +62,6 @@ template <ptrdiff_t kTable, ptrdiff_t kLists>
       : "cc", "memory"
       : miss);
   asm("");
-  // In a stolen batch, the next block is in another CPU's cache.
-  prefetch_for_writing(list >> kAddressShift);
   return true;
 miss:
   return false;
