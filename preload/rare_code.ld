@@ -1,7 +1,8 @@
 /* The kernel maps a file in runs of 64 KiB around each fault. Code that a small process never
-   runs goes last, behind the unwind tables, so that it does not become resident with the rest. */
+   runs goes into a segment of its own, with the unwind tables, where those runs do not reach. The
+   gap keeps the linker and the kernel from joining the two. */
 SECTIONS {
-  .text.rare : {
+  .text.rare (. + 2 * CONSTANT(MAXPAGESIZE)) : {
     *topology/*machine.cpp.o(.text .text.*)
     *topology/load.cpp.o(.text .text.*)
     *topology/private_library.cpp.o(.text .text.*)
@@ -18,9 +19,13 @@ SECTIONS {
     *base/text.cpp.o(.text .text.*)
     *heap/page_heap_purge.cpp.o(.text .text.*)
     *heap/direct.cpp.o(.text .text.*)
+    *heap/run_cache.cpp.o(.text .text.*)
+    *heap/block.cpp.o(.text .text.*)
+    *cache/aging.cpp.o(.text .text.*)
+    *topology/table.cpp.o(.text .text.*)
     *heap/large.cpp.o(.text .text.*)
     *cache/thread_cache.cpp.o(.text .text.*)
     *reclaim/reclaimer.cpp.o(.text .text.*)
     *api/public.cpp.o(.text .text.*)
   }
-} INSERT AFTER .eh_frame;
+} INSERT AFTER .rodata;
