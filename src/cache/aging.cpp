@@ -17,12 +17,18 @@ bool drain_private_lists(Drain which) {
   return any_left;
 }
 
+// Last, as the other steps fill them.
+void empty_run_caches() {
+  for (uint32_t i = 0; i < heap::arena_count(); ++i) heap::arena(i).empty_run_caches();
+}
+
 }  // namespace
 
 bool age() {
   if (aging.exchange(true, std::memory_order_acquire)) return true;
   const bool any_victims = age_chains();
   const bool any_private = drain_private_lists(Drain::kIdle);
+  empty_run_caches();
   aging.store(false, std::memory_order_release);
   return any_victims || any_private;
 }
@@ -30,6 +36,7 @@ bool age() {
 void drain_all() {
   drain_private_lists(Drain::kAll);
   drain_chains();
+  empty_run_caches();
 }
 
 void drop_before_growth(size_t bytes, uint32_t arena) {
@@ -41,6 +48,7 @@ void drop_before_growth(size_t bytes, uint32_t arena) {
   } else {
     age();
   }
+  heap::arena(arena).review_borrowing();
 }
 
 void reset_aging_after_fork() { aging.store(false, std::memory_order_relaxed); }

@@ -1,7 +1,7 @@
 // Empties the caches: step by step as epochs pass or the heap grows, or all at once.
 #pragma once
 
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 
 namespace poolalloc::cache {
 

@@ -62,15 +62,19 @@ size_t spread_over_lines(size_t block_bytes, std::span<heap::BlockGroup> groups)
 }
 
 // `tag` changes if the memory has to come from another node.
-Batch carve(PrivateCache* cache, Tag& tag) {
+Batch carve(const Here& here, Tag& tag) {
   const SizeClass size_class = heap::class_of(tag);
+  PrivateCache* cache = here.cache;
   const size_t wanted = cache != nullptr ? cache->habits.next_carve(size_class) : 1;
+  // Bigger blocks share no cache lines, so CPUs that want few make do with one span between them.
+  const size_t bytes = heap::kClasses[size_class].bytes;
+  const bool own_spans = bytes <= kKiB || (wanted + 1) * bytes > heap::kPageBytes;
   heap::BlockGroup groups[32];
   size_t filled = 0;
   with_room_for(0, heap::arena_of(tag), [&](uint32_t index, heap::Growth growth) {
-    heap::Arena& arena = heap::arena(index);
     tag = heap::make_tag(index, size_class);
-    filled = arena.spans[size_class].take(tag, arena.pages, wanted, growth, groups);
+    filled = heap::arena(index).take_blocks(tag, own_spans ? here.site.shard : 0, wanted, growth,
+                                            groups);
     return filled != 0;
   });
   if (filled == 0) return {};
@@ -79,30 +83,65 @@ Batch carve(PrivateCache* cache, Tag& tag) {
   } else {
     uncached_span_batches.fetch_add(1, std::memory_order_relaxed);
   }
-  if (filled == 1) filled = spread_over_lines(heap::kClasses[size_class].bytes, groups);
+  if (filled == 1) filled = spread_over_lines(bytes, groups);
   return Batch::link(size_class, {groups, filled});
+}
+
+// Whether its first two blocks belong to different stripes. Only blocks in hand will do: the span
+// of one that is on a list may be gone at any moment.
+bool looks_mixed(Batch batch) {
+  const uint32_t stripe = heap::stripe_at(address_of(batch.pop()));
+  return !batch.empty() && heap::stripe_at(batch.first()) != stripe;
+}
+
+// An empty batch if no cache has one.
+Batch find_batch(const Here& here, SizeClass size_class) {
+  if (here.cache == nullptr) return get_batch(here.site, size_class);
+  Reserve& reserve = here.cache->habits.reserve(size_class);
+  Batch batch = reserve.batches() != 0 ? take_reserve(here.site, size_class) : Batch();
+  if (batch.empty()) {
+    batch = pop_head(here.site, size_class);
+    reserve.note_head(!batch.empty(), class_limits[size_class].ordered_batches);
+  }
+  const bool own = !batch.empty();
+  if (!own) batch = get_batch(here.site, size_class);
+  if (!batch.empty()) reserve.note_source(own);
+  return batch;
+}
+
+// To the reserve, the own head or the spans. `limit` is how many batches the first two may hold.
+void pass_on(const Here& here, Tag tag, Batch batch, uint32_t limit) {
+  if (here.cache != nullptr && !os::single_threaded() && heap::arena_of(tag) == here.site.arena) {
+    Reserve& reserve = here.cache->habits.reserve(heap::class_of(tag));
+    const uint32_t reserved = std::min(reserve.batches(), limit);
+    if (put_reserve(here.site, tag, batch, reserved)) return;
+    reserve.note_given(class_limits[heap::class_of(tag)].ordered_batches);
+    limit -= reserved;
+  }
+  if (!put_batch(here.site, tag, batch, limit)) batch.return_to_spans(tag);
 }
 
 }  // namespace
 
-// The private list was empty. Try the own head, other shards' tails, the victims, then the spans.
+// The private list was empty. Try the reserve, the own head, other shards' tails, the victims, then
+// the spans.
 void* refill(SizeClass size_class) {
   const Here here = locate();
   Tag tag = heap::make_tag(here.site.arena, size_class);
   const uint32_t limit = class_limits[size_class].chain_batches;
-  Batch batch = get_batch(here.site, size_class);
+  Batch batch = find_batch(here, size_class);
   if (batch.empty()) {
-    batch = carve(here.cache, tag);
+    batch = carve(here, tag);
     if (batch.empty()) return nullptr;
   } else if (here.cache != nullptr && here.cache->habits.is_hovering(size_class) &&
              batch.count(size_class) > 2 && batch.room() <= 1) {
-    put_batch(here.site, tag, batch.split(size_class), limit);
+    pass_on(here, tag, batch.split(size_class), limit);
   }
   if (here.cache != nullptr) here.cache->habits.note_refill(size_class);
   void* block = batch.pop();
   // What comes back is not empty if another thread got in between, or we have changed CPU.
   here.exchange(tag, batch);
-  if (!batch.empty()) put_batch(here.site, tag, batch, limit);
+  if (!batch.empty()) pass_on(here, tag, batch, limit);
   return block;
 }
 
@@ -113,7 +152,7 @@ void spill(Tag tag, void* block) {
   const Here here = locate();
   // Without a cache, the thread's last free went straight to the span.
   if (thread_cache != cache_before &&
-      heap::arena(heap::arena_of(tag)).spans[size_class].is_free(tag, address_of(block))) {
+      heap::arena(heap::arena_of(tag)).is_free(tag, address_of(block))) {
     report_misuse("double free", block);
   }
   Batch batch = Batch::with_room(size_class);
@@ -123,7 +162,11 @@ void spill(Tag tag, void* block) {
   if (batch.first() == address_of(block)) report_misuse("double free", block);
   // The last two frees are a sample of the batch.
   const bool ordered = address_of(block) - batch.first() + kNearBytes <= 2 * kNearBytes;
-  put_batch(here.site, tag, batch, here.cache->habits.note_spill(size_class, ordered));
+  const uint32_t limit = here.cache->habits.note_spill(size_class, ordered);
+  // Blocks stolen long ago would share lines with their old neighbours for ever. Send them home.
+  const bool mixed =
+      !ordered && here.cache->habits.reserve(size_class).self_sufficient() && looks_mixed(batch);
+  pass_on(here, tag, batch, mixed ? 0 : limit);
 }
 
 void* allocate(size_t size, size_t alignment, bool zeroed) {
@@ -141,14 +184,14 @@ void* allocate_large(const heap::LargeRequest& request) {
   if (request.bytes > heap::kMaxRequestBytes || request.alignment > heap::kMaxRequestBytes) {
     return nullptr;
   }
-  uint32_t home = 0;
-  if (heap::arena_count() > 1) {
+  Site site{};
+  if (!os::single_threaded() || heap::arena_count() > 1) {
     const int32_t cpu = os::rseq::current_cpu(fast_path.area);
-    home = (cpu >= 0 ? site_of(cpu) : site_without_rseq()).arena;
+    site = cpu >= 0 ? site_of(cpu) : site_without_rseq();
   }
   void* block = nullptr;
-  with_room_for(request.bytes, home, [&](uint32_t arena, heap::Growth growth) {
-    block = heap::allocate_large(arena, request, growth);
+  with_room_for(request.bytes, site.arena, [&](uint32_t arena, heap::Growth growth) {
+    block = heap::allocate_large(arena, request, growth, site.shard);
     return block != nullptr;
   });
   return block;

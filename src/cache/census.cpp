@@ -3,7 +3,7 @@
 #include "cache/lifecycle.hpp"
 #include "cache/private_cache.hpp"
 #include "cache/shared.hpp"
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 #include "heap/block.hpp"
 #include "heap/direct.hpp"
 #include "heap/usage.hpp"
@@ -18,8 +18,9 @@ void for_each_batch(Tag tag, Visit visit) {
   for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
     if (arena < cache->arenas) visit(Batch(cache->list(tag).get()));
   }
-  if (pool_of(arena).may_hold(heap::class_of(tag))) {
-    pool_of(arena).for_each(heap::class_of(tag), [&](uint64_t word) { visit(Batch(word)); });
+  for (const BatchPool& pool : pools_of(arena)) {
+    if (!pool.may_hold(heap::class_of(tag))) continue;
+    pool.for_each(heap::class_of(tag), [&](uint64_t word) { visit(Batch(word)); });
   }
 }
 
@@ -30,22 +31,22 @@ void count_arena(uint32_t index, Census& census) {
   size_t purged = 0;
   for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
     const heap::ClassInfo& info = heap::kClasses[c];
-    const heap::SpanSet& spans = arena.spans[c];
-    const size_t span_count = spans.span_count();
-    if (span_count == 0) continue;
-    size_t free_blocks = spans.free_blocks();
+    const heap::SpanTotals totals = arena.totals(c);
+    if (totals.spans == 0) continue;
+    size_t free_blocks = totals.free_blocks;
     for_each_batch(heap::make_tag(index, c), [&](Batch batch) { free_blocks += batch.count(c); });
-    const size_t in_use = excess(span_count * info.span_blocks, free_blocks) * info.bytes;
-    const size_t cached = excess(free_blocks * info.bytes, spans.purged_bytes());
+    const size_t in_use = excess(totals.spans * info.span_blocks, free_blocks) * info.bytes;
+    const size_t cached = excess(free_blocks * info.bytes, totals.purged_bytes);
     census.classes[c - heap::kFirstClass].in_use += in_use;
     census.classes[c - heap::kFirstClass].cached += cached;
     node.in_use += in_use;
     node.cached += cached;
-    span_bytes += span_count * info.span_pages * heap::kPageBytes;
-    purged += spans.purged_bytes();
+    span_bytes += totals.spans * info.span_pages * heap::kPageBytes;
+    purged += totals.purged_bytes;
   }
-  const size_t used = arena.pages.used_bytes();
-  const size_t idle = arena.pages.idle_bytes();
+  const size_t cached_runs = arena.cached_run_bytes();
+  const size_t used = excess(arena.pages.used_bytes(), cached_runs);
+  const size_t idle = arena.pages.idle_bytes() + cached_runs;
   node.node = arena.pages.node();
   node.in_use += excess(used, span_bytes);
   node.cached += idle;
@@ -56,22 +57,24 @@ void count_arena(uint32_t index, Census& census) {
   census.free_page_bytes += idle;
   census.free_runs += arena.pages.free_run_count();
 
-  const pool::Counters counters = pool_of(index).counters();
-  census.batches.head += counters.head;
-  census.batches.stolen += counters.stolen;
-  census.batches.victim += counters.victim;
-  census.probes += counters.probes;
+  for (const BatchPool& batches : pools_of(index)) {
+    const pool::Counters counters = batches.counters();
+    census.batches.head += counters.head;
+    census.batches.stolen += counters.stolen;
+    census.batches.victim += counters.victim;
+    census.probes += counters.probes;
+  }
 }
 
 const char* verify_batch(Tag tag, Batch batch) {
   const SizeClass size_class = heap::class_of(tag);
-  heap::SpanSet& spans = heap::arena(heap::arena_of(tag)).spans[size_class];
+  heap::Arena& arena = heap::arena(heap::arena_of(tag));
   if (batch.room() > list_capacity(size_class)) return "a list has too much room";
   for (size_t left = batch.count(size_class); left != 0; --left) {
     const uintptr_t block = batch.first();
     if (heap::tag_at(block) != tag) return "a cached block has the wrong tag";
     if (heap::find_block(pointer_to(block)).start != block) return "a cached block is misplaced";
-    if (spans.is_free(tag, block)) return "a block is both cached and in its span";
+    if (arena.is_free(tag, block)) return "a block is both cached and in its span";
     batch.pop();
   }
   return batch.empty() ? nullptr : "a list is longer than its count";
@@ -108,17 +111,17 @@ const char* verify() {
     resident += arena.pages.used_bytes() + arena.pages.idle_bytes();
     for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd && fault == nullptr; ++c) {
       const Tag tag = heap::make_tag(i, c);
-      const heap::SpanSet& spans = arena.spans[c];
-      fault = arena.spans[c].verify(tag);
-      size_t free_blocks = spans.free_blocks();
+      const heap::SpanTotals totals = arena.totals(c);
+      fault = arena.verify_spans(tag);
+      size_t free_blocks = totals.free_blocks;
       for_each_batch(tag, [&](Batch batch) {
         if (fault == nullptr) fault = verify_batch(tag, batch);
         free_blocks += batch.count(c);
       });
-      if (free_blocks > spans.span_count() * heap::kClasses[c].span_blocks) {
+      if (free_blocks > totals.spans * heap::kClasses[c].span_blocks) {
         fault = "more blocks are free than exist";
       }
-      resident -= spans.purged_bytes();
+      resident -= totals.purged_bytes;
     }
     if (fault != nullptr) return fault;
   }

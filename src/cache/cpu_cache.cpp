@@ -1,7 +1,7 @@
 #include "cache/cpu_cache.hpp"
 
 #include "cache/shared.hpp"
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 #include "os/fence.hpp"
 #include "os/process.hpp"
 

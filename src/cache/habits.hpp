@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cache/batch.hpp"
+#include "cache/reserve.hpp"
 
 namespace poolalloc::cache {
 
@@ -60,8 +61,12 @@ class Habits {
     return 0;
   }
 
+  Reserve& reserve(SizeClass size_class) { return classes_[size_class].reserve; }
+
   void note_drain(SizeClass size_class) {
-    classes_[size_class].carves.set(classes_[size_class].carves.get() / 2);
+    Class& habit = classes_[size_class];
+    habit.carves.set(habit.carves.get() / 2);
+    habit.reserve.note_drain();
   }
 
  private:
@@ -77,6 +82,7 @@ class Habits {
     Relaxed<bool> spilled;       // since the last refill
     Relaxed<int8_t> order;       // recent batches that looked ordered, less the others
     Relaxed<uint32_t> carved;    // blocks, less those sent back to be sorted
+    Reserve reserve;
   };
 
   // Bytes spilled, of any class, with no refill in between: so far, and the most of late.

@@ -2,7 +2,7 @@
 
 #include "cache/cpu_cache.hpp"
 #include "cache/thread_cache.hpp"
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 #include "os/metadata.hpp"
 
 namespace poolalloc::cache {

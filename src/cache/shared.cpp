@@ -1,17 +1,22 @@
 #include "cache/shared.hpp"
 
-#include "heap/arena.hpp"
+#include <array>
+
+#include "heap/arenas.hpp"
 #include "os/metadata.hpp"
 
 namespace poolalloc::cache {
 namespace {
 
-constinit BatchPool first_pool;
+enum Role : uint8_t { kShared, kReserve };
+using Pools = std::array<BatchPool, 2>;  // by Role
+
+constinit Pools first_pools;
 // Each is set before its arena is added, and so published with it.
-constinit BatchPool* node_pools[heap::kMaxArenas] = {};
+constinit Pools* node_pools[heap::kMaxArenas] = {};
 constinit Relaxed<bool> chains_closed;
 
-BatchPool& pool_for(uint32_t arena) { return arena == 0 ? first_pool : *node_pools[arena]; }
+Pools& pools_for(uint32_t arena) { return arena == 0 ? first_pools : *node_pools[arena]; }
 
 // Tells a fork in a signal handler that the interrupted code may hold a pin or a grace period.
 class InsidePool {
@@ -33,51 +38,68 @@ class InsidePool {
   static inline constinit thread_local int depth_ = 0;
 };
 
+template <typename Visit>
+void for_each_pool(Visit visit) {
+  for (uint32_t arena = 0; arena < heap::arena_count(); ++arena) {
+    for (BatchPool& pool : pools_for(arena)) visit(arena, pool);
+  }
+}
+
 // Calls visit(pool, size class, sink to the spans) for each lane that may hold batches.
 template <typename Visit>
 void for_each_lane_in_use(Visit visit) {
   const InsidePool inside;
-  for (uint32_t arena = 0; arena < heap::arena_count(); ++arena) {
-    BatchPool& pool = pool_for(arena);
+  for_each_pool([&](uint32_t arena, BatchPool& pool) {
     for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
       if (!pool.may_hold(c)) continue;
       visit(pool, c, [&](uint64_t word) { Batch(word).return_to_spans(heap::make_tag(arena, c)); });
     }
-  }
+  });
+}
+
+bool put(Role role, const Site& site, Tag tag, Batch batch, uint32_t limit) {
+  if (heap::arena_of(tag) != site.arena || limit == 0 || chains_closed.get()) return false;
+  const InsidePool inside;
+  return pools_for(site.arena)[role].put(site.shard, heap::class_of(tag), batch.word(), limit);
 }
 
 }  // namespace
-
-Site site_of(uint32_t cpu) {
-  const topology::Placement place = topology::place(cpu);
-  const uint32_t arena = place.node + 1 < heap::arena_count() ? place.node + 1 : 0;
-  return {arena, place.shard, place.steal_order};
-}
 
 void add_node_arenas() {
   const uint32_t nodes = topology::summary().nodes;
   // Short of memory, the remaining nodes share the first arena.
   for (uint32_t node = heap::arena_count() - 1; nodes > 1 && node < nodes; ++node) {
     const os::NodeId id = topology::binding(node);
-    auto* pool = static_cast<BatchPool*>(os::allocate_metadata(sizeof(BatchPool), id));
-    if (pool == nullptr) return;
-    pool->set_node(id);
-    node_pools[node + 1] = pool;
+    auto* pools = static_cast<Pools*>(os::allocate_metadata(sizeof(Pools), id));
+    if (pools == nullptr) return;
+    for (BatchPool& pool : *pools) pool.set_node(id);
+    node_pools[node + 1] = pools;
     if (!heap::add_arena(id)) return;
   }
 }
 
-Batch get_batch(const Site& site, SizeClass size_class) {
+Batch pop_head(const Site& site, SizeClass size_class) {
   const InsidePool inside;
-  return Batch(pool_for(site.arena).get(site.shard, size_class, site.steal_order));
+  return Batch(pools_for(site.arena)[kShared].pop_head(site.shard, size_class));
 }
 
-void put_batch(const Site& site, Tag tag, Batch batch, uint32_t limit) {
-  if (heap::arena_of(tag) == site.arena && limit != 0 && !chains_closed.get()) {
-    const InsidePool inside;
-    if (pool_for(site.arena).put(site.shard, heap::class_of(tag), batch.word(), limit)) return;
-  }
-  batch.return_to_spans(tag);
+Batch get_batch(const Site& site, SizeClass size_class) {
+  const InsidePool inside;
+  return Batch(
+      pools_for(site.arena)[kShared].get(site.shard, size_class, site.entry->steal_order()));
+}
+
+bool put_batch(const Site& site, Tag tag, Batch batch, uint32_t limit) {
+  return put(kShared, site, tag, batch, limit);
+}
+
+Batch take_reserve(const Site& site, SizeClass size_class) {
+  const InsidePool inside;
+  return Batch(pools_for(site.arena)[kReserve].get(site.shard, size_class, {}));
+}
+
+bool put_reserve(const Site& site, Tag tag, Batch batch, uint32_t limit) {
+  return put(kReserve, site, tag, batch, limit);
 }
 
 void set_chains_closed(bool closed) {
@@ -110,15 +132,15 @@ size_t chain_bytes() {
 
 void collect_rings() {
   const InsidePool inside;
-  for (uint32_t arena = 0; arena < heap::arena_count(); ++arena) pool_for(arena).collect_rings();
+  for_each_pool([](uint32_t, BatchPool& pool) { pool.collect_rings(); });
 }
 
-const BatchPool& pool_of(uint32_t arena) { return pool_for(arena); }
+std::span<const BatchPool> pools_of(uint32_t arena) { return pools_for(arena); }
 
 void reset_chains_after_fork() {
   // A pin that stays taken then only sends its shard's batches elsewhere.
   if (InsidePool::now()) return;
-  for (uint32_t arena = 0; arena < heap::arena_count(); ++arena) pool_for(arena).reset_after_fork();
+  for_each_pool([](uint32_t, BatchPool& pool) { pool.reset_after_fork(); });
 }
 
 }  // namespace poolalloc::cache

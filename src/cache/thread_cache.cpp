@@ -2,7 +2,7 @@
 
 #include <pthread.h>
 
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 #include "os/fence.hpp"
 #include "os/process.hpp"
 #include "topology/topology.hpp"

@@ -1,30 +1,132 @@
 #include "heap/arena.hpp"
 
-#include "heap/usage.hpp"
-#include "os/metadata.hpp"
+#include <algorithm>
 
 namespace poolalloc::heap {
-namespace detail {
 
-constinit Arena first_arena;
-constinit Arena* arenas[kMaxArenas] = {};
-constinit std::atomic<uint32_t> added_arenas{0};
+size_t Arena::take_blocks(Tag tag, uint32_t shard, size_t wanted, Growth growth,
+                          std::span<BlockGroup> groups) {
+  const uint32_t stripe = stripe_for(shard);
+  size_t filled = stripes_[stripe].spans[class_of(tag)].take(tag, wanted, groups);
+  if (filled == 0 && borrowing_.get()) {
+    filled = take_new_span(tag, stripe, wanted, Growth::kNone, groups);
+    if (filled == 0) filled = borrow(tag, wanted, groups);
+  }
+  if (filled == 0) filled = take_new_span(tag, stripe, wanted, growth, groups);
+  if (filled == 0 && growth == Growth::kAny) filled = borrow(tag, wanted, groups);
+  return filled;
+}
 
-}  // namespace detail
-namespace {
+size_t Arena::take_new_span(Tag tag, uint32_t stripe, size_t wanted, Growth growth,
+                            std::span<BlockGroup> groups) {
+  const ClassInfo& info = kClasses[class_of(tag)];
+  SpanSet& spans = stripes_[stripe].spans[class_of(tag)];
+  if (heap_is_small()) note_dense_bytes(live_span_bytes(kDenseBlockBytes));
+  Span* span = allocate_run(
+      stripe, {.pages = info.span_pages,
+               .filling = info.bytes <= kDenseBlockBytes ? Filling::kDense : Filling::kFromAnEnd,
+               .growth = growth,
+               // A class that has filled a span is likely to fill the next.
+               .prefault = spans.span_count() != 0 && info.bytes <= 4 * kKiB});
+  if (span == nullptr) return 0;
+  format_span(*span, tag);
+  return spans.take_new(tag, *span, wanted, groups);
+}
 
-// Held to publish an arena, so that fork unlocks exactly the arenas that it locked.
-constinit Lock arenas_lock;
+size_t Arena::borrow(Tag tag, size_t wanted, std::span<BlockGroup> groups) {
+  for (Stripe& stripe : stripes()) {
+    if (const size_t filled = stripe.spans[class_of(tag)].take(tag, wanted, groups)) return filled;
+  }
+  return 0;
+}
 
-// The resident size that offset_growth accepts. Threads race on it, which only moves a purge.
-constinit Relaxed<size_t> accepted_bytes;
+void Arena::review_borrowing() {
+  borrowing_.set(last_stripe_.get() != 0 && idle_span_bytes() > 2 * growth_allowance());
+}
 
-}  // namespace
+void Arena::give_blocks(Tag tag, std::span<ReturnedGroup> groups) {
+  List<Span> empty;
+  while (!groups.empty()) {
+    const uint32_t stripe = groups[0].span->stripe;
+    const auto at_home = [&](const ReturnedGroup& group) { return group.span->stripe == stripe; };
+    const size_t count = std::partition(groups.begin(), groups.end(), at_home) - groups.begin();
+    stripes_[stripe].spans[class_of(tag)].give(tag, groups.first(count), empty);
+    groups = groups.subspan(count);
+  }
+  while (Span* span = empty.front()) {
+    empty.remove(span);
+    if (unformat_span(*span)) {
+      pages.release(*span, true);
+      continue;
+    }
+    if (class_bytes(tag) > kDenseBlockBytes) learn_from_freed_block(span->start, class_bytes(tag));
+    release_run(*span);
+  }
+}
+
+bool Arena::is_free(Tag tag, uintptr_t block) {
+  return stripes_[stripe_at(block)].spans[class_of(tag)].is_free(tag, block);
+}
+
+Span* Arena::allocate_run(uint32_t shard, const PageRequest& request) {
+  const uint32_t stripe = stripe_for(shard);
+  RunCache& cache = stripes_[stripe].runs;
+  Span* run = nullptr;
+  if (cache.bytes() != 0) {
+    if (request.alignment == kPageBytes && !request.zeroed) run = cache.take(request.pages);
+    if (run != nullptr) return run;
+    // What a stripe has cached never makes it grow the heap.
+    PageRequest resident = request;
+    resident.growth = Growth::kNone;
+    run = pages.allocate(resident);
+    if (run == nullptr) cache.empty_into(pages);
+  }
+  if (run == nullptr) run = pages.allocate(request);
+  if (run != nullptr) run->stripe = stripe;
+  return run;
+}
+
+void Arena::release_run(Span& run) {
+  // A lone stripe gains more from runs that coalesce, and so come back in address order.
+  if (last_stripe_.get() == 0 || !stripes_[run.stripe].runs.put(run)) pages.release(run);
+}
+
+void Arena::empty_run_caches() {
+  for (Stripe& stripe : stripes()) stripe.runs.empty_into(pages);
+}
+
+bool Arena::sweep(uint32_t index, uint32_t last_epoch) {
+  bool pending = false;
+  List<Span> empty;
+  for (Stripe& stripe : stripes()) {
+    for (SizeClass c = kFirstClass; c < kClassEnd; ++c) {
+      if (stripe.spans[c].free_blocks() == 0) continue;
+      pending |= stripe.spans[c].sweep(make_tag(index, c), pages, last_epoch, empty);
+    }
+  }
+  while (Span* span = empty.front()) {
+    empty.remove(span);
+    pages.release(*span, unformat_span(*span));
+  }
+  return pending;
+}
+
+SpanTotals Arena::totals(SizeClass size_class) const {
+  SpanTotals sum;
+  for (const Stripe& stripe : stripes()) {
+    const SpanSet& spans = stripe.spans[size_class];
+    sum.spans += spans.span_count();
+    sum.free_blocks += spans.free_blocks();
+    sum.purged_bytes += spans.purged_bytes();
+  }
+  return sum;
+}
 
 size_t Arena::idle_span_bytes() const {
   size_t bytes = 0;
   for (SizeClass c = kFirstClass; c < kClassEnd; ++c) {
-    bytes += excess(spans[c].free_blocks() * kClasses[c].bytes, spans[c].purged_bytes());
+    const SpanTotals sum = totals(c);
+    bytes += excess(sum.free_blocks * kClasses[c].bytes, sum.purged_bytes);
   }
   return bytes;
 }
@@ -32,58 +134,42 @@ size_t Arena::idle_span_bytes() const {
 size_t Arena::live_span_bytes(size_t largest_block) const {
   size_t bytes = 0;
   for (SizeClass c = kFirstClass; c <= class_for(largest_block); ++c) {
-    const size_t blocks = spans[c].span_count() * kClasses[c].span_blocks;
-    bytes += excess(blocks, spans[c].free_blocks()) * kClasses[c].bytes;
+    const SpanTotals sum = totals(c);
+    bytes += excess(sum.spans * kClasses[c].span_blocks, sum.free_blocks) * kClasses[c].bytes;
   }
   return bytes;
 }
 
-bool add_arena(os::NodeId node) {
-  auto* added = static_cast<Arena*>(os::allocate_metadata(sizeof(Arena), node));
-  if (added == nullptr) return false;
-  added->pages.set_node(node);
-  const Guard guard(arenas_lock);
-  detail::arenas[arena_count()] = added;
-  detail::added_arenas.fetch_add(1, std::memory_order_release);
-  return true;
-}
-
-size_t idle_page_bytes() {
+size_t Arena::cached_run_bytes() const {
   size_t bytes = 0;
-  for (uint32_t i = 0; i < arena_count(); ++i) bytes += arena(i).pages.idle_bytes();
+  for (const Stripe& stripe : stripes()) bytes += stripe.runs.bytes();
   return bytes;
 }
 
-void purge_pages(size_t bytes, bool whole_chunks_only) {
-  for (uint32_t i = 0; i < arena_count() && bytes != 0; ++i) {
-    PageHeap& pages = arena(i).pages;
-    const size_t before = pages.idle_bytes();
-    pages.purge(bytes, whole_chunks_only);
-    bytes = excess(bytes, excess(before, pages.idle_bytes()));
+const char* Arena::verify_spans(Tag tag) {
+  for (Stripe& stripe : stripes()) {
+    if (const char* fault = stripe.spans[class_of(tag)].verify(tag)) return fault;
   }
+  return nullptr;
 }
 
-void offset_growth() {
-  const size_t resident = usage.resident();
-  const size_t used = excess(resident, idle_page_bytes());
-  const size_t accepted = std::max(accepted_bytes.get(), used + used / 8 + 2 * kChunkBytes);
-  const size_t surplus = excess(resident, accepted);
-  if (surplus != 0) purge_pages(surplus, true);
-  // Give way by half of it, so that a steady workload that needs the slack soon stops faulting.
-  accepted_bytes.set(std::max(accepted + surplus / 2, usage.resident()));
+void Arena::for_each_lock(LockVisitor visit) {
+  for (Stripe& stripe : stripes()) {
+    for (SpanSet& spans : stripe.spans) spans.for_each_lock(visit);
+    stripe.runs.for_each_lock(visit);
+  }
+  pages.for_each_lock(visit);
 }
 
-void forget_peak() { accepted_bytes.set(usage.resident()); }
-
-void for_each_arena_lock(LockVisitor visit) {
-  // An extra hold, so that no arena appears during the walk whether `visit` locks or unlocks.
-  arenas_lock.lock();
-  visit(arenas_lock);
-  for (uint32_t i = 0; i < arena_count(); ++i) {
-    for (SpanSet& spans : arena(i).spans) spans.for_each_lock(visit);
-    arena(i).pages.for_each_lock(visit);
-  }
+uint32_t Arena::stripe_for(uint32_t shard) {
+  const uint32_t stripe = shard % kMaxStripes;
+  if (stripe <= last_stripe_.get()) [[likely]]
+    return stripe;
+  // During a fork, also in its handlers, the first stripe has to do.
+  if (arenas_lock.held_by_caller() || !arenas_lock.try_lock()) return 0;
+  last_stripe_.set(std::max(last_stripe_.get(), stripe));
   arenas_lock.unlock();
+  return stripe;
 }
 
 }  // namespace poolalloc::heap

@@ -31,7 +31,9 @@ void report_bad_pointer(const void* pointer) {
   const uintptr_t address = address_of(pointer);
   if (const Chunk* chunk = find_chunk(address)) {
     const bool in_heap = chunk->owner.get() != nullptr;
-    if (find_block(pointer).size != 0 || (in_heap && (chunk->free & page_bit(address)) == 0)) {
+    const bool in_use = in_heap && (chunk->free & page_bit(address)) == 0 &&
+                        span_at(address).state != Span::State::kCached;
+    if (in_use || find_block(pointer).size != 0) {
       report_misuse("free of an interior pointer", pointer);
     }
     if (in_heap || chunk->direct_start.get() == address) report_misuse("double free", pointer);

@@ -1,14 +1,13 @@
 #include "heap/block_return.hpp"
 
 #include "base/text.hpp"
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 #include "heap/block.hpp"
 
 namespace poolalloc::heap::detail {
 
-void give_groups(Tag tag, std::span<const ReturnedGroup> groups) {
-  Arena& home = arena(arena_of(tag));
-  home.spans[class_of(tag)].give(tag, home.pages, groups);
+void give_groups(Tag tag, std::span<ReturnedGroup> groups) {
+  arena(arena_of(tag)).give_blocks(tag, groups);
 }
 
 void reject_block(Tag tag, uintptr_t block) {

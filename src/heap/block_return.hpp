@@ -6,7 +6,7 @@
 namespace poolalloc::heap {
 namespace detail {
 
-void give_groups(Tag tag, std::span<const ReturnedGroup> groups);
+void give_groups(Tag tag, std::span<ReturnedGroup> groups);
 [[noreturn]] void reject_block(Tag tag, uintptr_t block);
 
 inline Span& checked_page(Tag tag, uintptr_t block) {

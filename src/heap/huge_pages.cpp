@@ -22,7 +22,7 @@ constexpr size_t kAlwaysWorthBytes = 32 * kChunkBytes;
 
 // Threads race on these. A lost update only misjudges one stretch.
 constinit Relaxed<size_t> credit{kFirstCredit};
-constinit Relaxed<bool> densely_used;
+constinit Relaxed<bool> outgrown;
 constinit Relaxed<size_t> probe_bytes;
 constinit Relaxed<uint64_t> faults_before_probe;
 
@@ -40,10 +40,14 @@ void renew_credit() {
 
 }  // namespace
 
-bool heap_is_small() { return !densely_used.get() && usage.peak() < kSmallHeapBytes; }
+bool heap_is_small() { return !outgrown.get() && usage.peak() < kSmallHeapBytes; }
+
+void note_growth(size_t bytes) {
+  if (usage.resident() + bytes >= kSmallHeapBytes) outgrown.set(true);
+}
 
 void note_dense_bytes(size_t bytes) {
-  if (bytes >= kSmallDenseBytes) densely_used.set(true);
+  if (bytes >= kSmallDenseBytes) outgrown.set(true);
 }
 
 bool huge_pages_active() {

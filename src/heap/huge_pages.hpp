@@ -25,7 +25,8 @@ enum class Filling : uint8_t {
 // Once false, it stays so.
 bool heap_is_small();
 
-// Tells how much of a small heap is in use for dense blocks.
+// While it is small: by how much it is about to grow, and how much is in use for dense blocks.
+void note_growth(size_t bytes);
 void note_dense_bytes(size_t bytes);
 
 // False while the heap is small, or if the option is off.

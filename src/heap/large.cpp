@@ -1,8 +1,9 @@
 #include "heap/large.hpp"
 
+#include <atomic>
 #include <cstring>
 
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 #include "heap/block.hpp"
 #include "heap/direct.hpp"
 
@@ -29,10 +30,16 @@ void zero_dirty_pages(const Span& span) {
   });
 }
 
-void* allocate_run(PageHeap& pages, const LargeRequest& request, Growth growth) {
-  Span* span = pages.allocate(
-      {pages_for(request.bytes), std::max(request.alignment, kPageBytes), request.filling, growth});
+void* allocate_run(uint32_t arena_index, const LargeRequest& request, Growth growth,
+                   uint32_t shard) {
+  Span* span = arena(arena_index)
+                   .allocate_run(shard, {.pages = pages_for(request.bytes),
+                                         .alignment = std::max(request.alignment, kPageBytes),
+                                         .filling = request.filling,
+                                         .growth = growth,
+                                         .zeroed = request.zeroed});
   if (span == nullptr) return nullptr;
+  span->arena = arena_index;
   span->note = request.note;
   span->requested = request.asked();
   if (request.zeroed) zero_dirty_pages(*span);
@@ -65,15 +72,16 @@ void* resize_mapping(Chunk& chunk, size_t bytes) {
 
 }  // namespace
 
-void* allocate_large(uint32_t arena_index, const LargeRequest& request, Growth growth) {
+void* allocate_large(uint32_t arena_index, const LargeRequest& request, Growth growth,
+                     uint32_t shard) {
   PageHeap& pages = arena(arena_index).pages;
   const bool must_map = request.alignment > kMaxRunAlignment;
   if (!must_map && !prefers_direct(request.bytes, request.filling)) {
-    return allocate_run(pages, request, growth);
+    return allocate_run(arena_index, request, growth, shard);
   }
   // Resident pages beat a new mapping, unless they would have to be cleared.
   if (!must_map && !request.zeroed && request.bytes <= pages.idle_bytes()) {
-    if (void* block = allocate_run(pages, request, Growth::kNone)) return block;
+    if (void* block = allocate_run(arena_index, request, Growth::kNone, shard)) return block;
   }
   if (growth != Growth::kAny) return nullptr;
   void* block = allocate_direct(request.bytes, request.alignment, request.filling, pages.node(),
@@ -85,11 +93,15 @@ void* allocate_large(uint32_t arena_index, const LargeRequest& request, Growth g
 void free_large(void* block) {
   const uintptr_t address = address_of(block);
   if (Chunk* chunk = find_chunk(address)) {
-    if (PageHeap* pages = chunk->owner.get()) {
+    if (chunk->owner.get() != nullptr) {
       Span& span = span_at(address);
-      if (span.state == Span::State::kLarge && span.start == address) {
+      // Of two frees that race, one wins here. Relaxed: a lock follows before anyone reuses the run.
+      Span::State expected = Span::State::kLarge;
+      if (span.start == address &&
+          std::atomic_ref(span.state)
+              .compare_exchange_strong(expected, Span::State::kCached, std::memory_order_relaxed)) {
         learn_from_freed_block(address, span.requested);
-        if (pages->release(span)) return;
+        return arena(span.arena).release_run(span);
       }
     } else if (chunk->direct_start.get() == address && free_direct(*chunk)) {
       return;

@@ -20,7 +20,8 @@ struct LargeRequest {
 };
 
 // Null if `growth` forbids it or memory has run out.
-void* allocate_large(uint32_t arena_index, const LargeRequest& request, Growth growth);
+void* allocate_large(uint32_t arena_index, const LargeRequest& request, Growth growth,
+                     uint32_t shard = 0);
 
 // Aborts unless `block` is such a block, in use.
 void free_large(void* block);

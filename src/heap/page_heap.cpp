@@ -53,8 +53,10 @@ Span* PageHeap::allocate(const PageRequest& request) {
   bool will_fault = false;
   {
     const Guard guard(lock_);
-    if (small_heap_end_ != 0 && huge_pages_active()) [[unlikely]]
-      leave_small_pages();
+    if (small_heap_end_ != 0) [[unlikely]] {
+      note_growth(excess(request.pages * kPageBytes, idle_bytes()));
+      if (huge_pages_active()) leave_small_pages();
+    }
     Span* run = find_run(request.pages + request.alignment / kPageBytes - 1, request.growth);
     if (run == nullptr) return nullptr;
     const Place place = choose_place(*run, request);
@@ -78,12 +80,10 @@ Span* PageHeap::allocate(const PageRequest& request) {
   return span;
 }
 
-bool PageHeap::release(Span& span, bool purged) {
+void PageHeap::release(Span& span, bool purged) {
   const Guard guard(lock_);
-  if (span.state == Span::State::kNone || span.state == Span::State::kFree) return false;
   span.state = Span::State::kNone;
   give_back(span.start, span.pages, purged);
-  return true;
 }
 
 bool PageHeap::resize(Span& span, size_t pages) {

@@ -23,6 +23,7 @@ struct PageRequest {
   Filling filling = Filling::kDense;
   Growth growth = Growth::kAny;
   bool prefault = false;  // every page is about to be written
+  bool zeroed = false;    // the caller will clear the pages that their chunks call dirty
 };
 
 // How much the heap may grow between two early drops of the caches.
@@ -40,8 +41,8 @@ class PageHeap {
   // Returns a span in the state kLarge, or null.
   Span* allocate(const PageRequest& request);
 
-  // `purged` says that the caller has already returned all its pages. False if the span is free.
-  bool release(Span& span, bool purged = false);
+  // `purged` says that the caller has already returned all its pages.
+  void release(Span& span, bool purged = false);
 
   // Changes the length of a span where it lies. Shrinking always succeeds.
   bool resize(Span& span, size_t pages);

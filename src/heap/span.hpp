@@ -10,6 +10,7 @@ struct alignas(64) Span {
   enum class State : uint8_t {
     kNone,  // not the first page of a run
     kFree,
+    kCached,    // freed, but not yet to the page heap: in a RunCache or on its way
     kLarge,     // one block
     kSmall,     // blocks of one size class
     kSwept,     // as kSmall, idle, and its free pages were returned
@@ -28,6 +29,8 @@ struct alignas(64) Span {
   uint8_t bin;           // free: which list of FreeRuns it is on
   uint16_t free_blocks;  // small: the number of ones in the bitmap
   uint32_t used_epoch;   // small: when it last handed out a block, or joined the partial list
+  uint8_t arena;         // large
+  uint8_t stripe;        // small, large or cached: which stripe of its arena it belongs to
   union {
     uint64_t free_word;   // small, at most 64 blocks: a one for each free block
     uint64_t* free_bits;  // small, more blocks: the same, in the chunk's metadata

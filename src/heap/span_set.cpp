@@ -3,7 +3,6 @@
 #include <utility>
 
 #include "base/text.hpp"
-#include "heap/arena.hpp"
 #include "heap/usage.hpp"
 
 namespace poolalloc::heap {
@@ -37,46 +36,6 @@ uint64_t free_units(Span& span, const ClassInfo& info) {
   return units;
 }
 
-// A class that has filled a span is likely to fill the next.
-Span* make_span(Tag tag, PageHeap& pages, Growth growth, bool first) {
-  const ClassInfo& info = kClasses[class_of(tag)];
-  const Filling filling = info.bytes <= kDenseBlockBytes ? Filling::kDense : Filling::kFromAnEnd;
-  if (heap_is_small()) note_dense_bytes(arena(arena_of(tag)).live_span_bytes(kDenseBlockBytes));
-  Span* span = pages.allocate(
-      {info.span_pages, kPageBytes, filling, growth, !first && info.bytes <= 4 * kKiB});
-  if (span == nullptr) return nullptr;
-  span->state = Span::State::kSmall;
-  span->free_blocks = info.span_blocks;
-  span->purged = 0;
-  span->free_bits = chunk_at(span->start).metadata->free_bits[page_in_chunk(span->start)];
-  uint64_t* bits = bitmap(*span, info);
-  for (size_t first = 0; first < info.span_blocks; first += 64) {
-    bits[first / 64] = bit_range(0, std::min<size_t>(info.span_blocks - first, 64));
-  }
-  for (uintptr_t page = span->start; page < span->end(); page += kPageBytes) {
-    span_at(page).first = span;
-    set_tag(page, tag);
-  }
-  return span;
-}
-
-void release_spans(List<Span>& empty, PageHeap& pages) {
-  while (Span* span = empty.front()) {
-    empty.remove(span);
-    for (uintptr_t page = span->start; page < span->end(); page += kPageBytes) set_tag(page, 0);
-    // The page heap counts whole pages as resident or not, so finish what a sweep began.
-    const size_t purged = purged_bytes_of(*span);
-    const bool gone = purged != 0 && (span->start | span->end()) % os::page_size() == 0 &&
-                      os::purge(span->start, span->bytes());
-    if (gone) {
-      usage.shrank(span->bytes() - purged);
-    } else if (purged != 0) {
-      usage.grew(purged);
-    }
-    pages.release(*span, gone);
-  }
-}
-
 uint64_t lowest_ones(uint64_t mask, size_t count) {
   uint64_t rest = mask;
   for (; count != 0; --count) rest &= rest - 1;
@@ -85,28 +44,57 @@ uint64_t lowest_ones(uint64_t mask, size_t count) {
 
 }  // namespace
 
-size_t SpanSet::take(Tag tag, PageHeap& pages, size_t wanted, Growth growth,
-                     std::span<BlockGroup> groups) {
+void format_span(Span& span, Tag tag) {
+  const ClassInfo& info = kClasses[class_of(tag)];
+  span.state = Span::State::kSmall;
+  span.free_blocks = info.span_blocks;
+  span.purged = 0;
+  span.free_bits = chunk_at(span.start).metadata->free_bits[page_in_chunk(span.start)];
+  uint64_t* bits = bitmap(span, info);
+  for (size_t first = 0; first < info.span_blocks; first += 64) {
+    bits[first / 64] = bit_range(0, std::min<size_t>(info.span_blocks - first, 64));
+  }
+  for (uintptr_t page = span.start; page < span.end(); page += kPageBytes) {
+    span_at(page).first = &span;
+    set_tag(page, tag);
+  }
+}
+
+bool unformat_span(Span& span) {
+  for (uintptr_t page = span.start; page < span.end(); page += kPageBytes) set_tag(page, 0);
+  // The page heap counts whole pages as resident or not, so finish what a sweep began.
+  const size_t purged = purged_bytes_of(span);
+  const bool gone = purged != 0 && (span.start | span.end()) % os::page_size() == 0 &&
+                    os::purge(span.start, span.bytes());
+  if (gone) {
+    usage.shrank(span.bytes() - purged);
+  } else if (purged != 0) {
+    usage.grew(purged);
+  }
+  return gone;
+}
+
+size_t SpanSet::take(Tag tag, size_t wanted, std::span<BlockGroup> groups) {
+  // Look before locking: a growing heap finds nothing here, time after time.
+  if (free_blocks() == 0) return 0;
   const ClassInfo& info = kClasses[class_of(tag)];
   size_t filled = 0;
-  // Look before locking: a growing heap finds nothing here, time after time.
-  if (free_blocks() != 0) {
-    const Guard guard(lock_);
-    while (wanted != 0 && filled < groups.size()) {
-      Span* span = partial_.empty() ? swept_.front() : partial_.front();
-      if (span == nullptr) break;
-      unlink(*span);
-      filled += take_from(*span, info, wanted, groups.subspan(filled));
-    }
+  const Guard guard(lock_);
+  while (wanted != 0 && filled < groups.size()) {
+    Span* span = partial_.empty() ? swept_.front() : partial_.front();
+    if (span == nullptr) break;
+    unlink(*span);
+    filled += take_from(*span, info, wanted, groups.subspan(filled));
   }
-  if (filled != 0) return filled;
+  return filled;
+}
 
-  Span* span = make_span(tag, pages, growth, span_count() == 0);
-  if (span == nullptr) return 0;
+size_t SpanSet::take_new(Tag tag, Span& span, size_t wanted, std::span<BlockGroup> groups) {
+  const ClassInfo& info = kClasses[class_of(tag)];
   const Guard guard(lock_);
   span_count_.add(1);
   free_blocks_.add(info.span_blocks);
-  return take_from(*span, info, wanted, groups);
+  return take_from(span, info, wanted, groups);
 }
 
 // The span is on no list, and goes onto the right one.
@@ -139,34 +127,30 @@ size_t SpanSet::take_from(Span& span, const ClassInfo& info, size_t& wanted,
   return filled;
 }
 
-void SpanSet::give(Tag tag, PageHeap& pages, std::span<const ReturnedGroup> groups) {
+void SpanSet::give(Tag tag, std::span<const ReturnedGroup> groups, List<Span>& empty) {
   const ClassInfo& info = kClasses[class_of(tag)];
-  List<Span> empty;
-  {
-    const Guard guard(lock_);
-    size_t total = 0;
-    for (const ReturnedGroup& group : groups) {
-      Span* span = group.span;
-      const uint64_t mask = group.mask;
-      uint64_t& bits = bitmap(*span, info)[group.word];
-      if (const uint64_t twice = bits & mask) [[unlikely]] {
-        const size_t index = group.word * 64 + std::countr_zero(twice);
-        report_misuse("double free", pointer_to(span->start + index * info.bytes));
-      }
-      bits |= mask;
-      const size_t before = span->free_blocks;
-      const size_t count = std::popcount(mask);
-      span->free_blocks = before + count;
-      total += count;
-      if (before == 0 || before + count == info.span_blocks || span->state != Span::State::kSmall)
-          [[unlikely]] {
-        free_blocks_.add(std::exchange(total, 0));
-        relist(*span, info, before == 0, empty);
-      }
+  const Guard guard(lock_);
+  size_t total = 0;
+  for (const ReturnedGroup& group : groups) {
+    Span* span = group.span;
+    const uint64_t mask = group.mask;
+    uint64_t& bits = bitmap(*span, info)[group.word];
+    if (const uint64_t twice = bits & mask) [[unlikely]] {
+      const size_t index = group.word * 64 + std::countr_zero(twice);
+      report_misuse("double free", pointer_to(span->start + index * info.bytes));
     }
-    free_blocks_.add(total);
+    bits |= mask;
+    const size_t before = span->free_blocks;
+    const size_t count = std::popcount(mask);
+    span->free_blocks = before + count;
+    total += count;
+    if (before == 0 || before + count == info.span_blocks || span->state != Span::State::kSmall)
+        [[unlikely]] {
+      free_blocks_.add(std::exchange(total, 0));
+      relist(*span, info, before == 0, empty);
+    }
   }
-  release_spans(empty, pages);
+  free_blocks_.add(total);
 }
 
 // After a full, swept or now empty span has had blocks back. Other spans keep their place and their
@@ -181,7 +165,7 @@ void SpanSet::relist(Span& span, const ClassInfo& info, bool was_full, List<Span
   }
 }
 
-bool SpanSet::sweep(Tag tag, PageHeap& pages, uint32_t last_epoch) {
+bool SpanSet::sweep(Tag tag, PageHeap& pages, uint32_t last_epoch, List<Span>& empty) {
   const ClassInfo& info = kClasses[class_of(tag)];
   // Bounded, because other threads may keep adding spans.
   for (size_t left = span_count(); left != 0; --left) {
@@ -214,22 +198,18 @@ bool SpanSet::sweep(Tag tag, PageHeap& pages, uint32_t last_epoch) {
       }
     });
 
-    List<Span> empty;
-    {
-      const Guard guard(lock_);
-      span->purged |= purged;
-      purged_bytes_.add(std::popcount(purged) * unit);
-      usage.shrank(std::popcount(purged) * unit);
-      if (span->free_blocks == info.span_blocks) {
-        retire(*span, info, empty);
-      } else if (span->free_blocks != free_before) {
-        link_as_recent(*span);
-      } else {
-        span->state = Span::State::kSwept;
-        swept_.push_front(span);
-      }
+    const Guard guard(lock_);
+    span->purged |= purged;
+    purged_bytes_.add(std::popcount(purged) * unit);
+    usage.shrank(std::popcount(purged) * unit);
+    if (span->free_blocks == info.span_blocks) {
+      retire(*span, info, empty);
+    } else if (span->free_blocks != free_before) {
+      link_as_recent(*span);
+    } else {
+      span->state = Span::State::kSwept;
+      swept_.push_front(span);
     }
-    release_spans(empty, pages);
   }
   return false;
 }

@@ -1,4 +1,4 @@
-// The spans of one size class in one arena.
+// The spans of one size class in one stripe of an arena.
 //
 // A span keeps its free blocks in a bitmap, not in a list. So blocks leave in address order however
 // they came back, a second free of the same block shows, and free pages hold nothing of ours and
@@ -26,18 +26,27 @@ struct ReturnedGroup {
   uint64_t mask;
 };
 
-// All zero bits are an empty set. The methods take its tag and its arena's page heap.
+// Makes a run of pages a span of small blocks, all free. And back: returns true if the run's pages
+// went to the kernel.
+void format_span(Span& span, Tag tag);
+bool unformat_span(Span& span);
+
+// All zero bits are an empty set. The methods take its tag. Those that may empty spans move them to
+// `empty`, for the caller to release.
 class alignas(64) SpanSet {
  public:
-  // Takes up to `wanted` blocks. Returns the number of groups filled, 0 if the heap refuses.
-  size_t take(Tag tag, PageHeap& pages, size_t wanted, Growth growth, std::span<BlockGroup> groups);
+  // Takes up to `wanted` blocks. Returns the number of groups filled.
+  size_t take(Tag tag, size_t wanted, std::span<BlockGroup> groups);
+
+  // The same from a newly formatted span, which joins the set.
+  size_t take_new(Tag tag, Span& span, size_t wanted, std::span<BlockGroup> groups);
 
   // Aborts if one of the blocks is free already.
-  void give(Tag tag, PageHeap& pages, std::span<const ReturnedGroup> groups);
+  void give(Tag tag, std::span<const ReturnedGroup> groups, List<Span>& empty);
 
   // Returns the free kernel pages of spans that were last used in `last_epoch` or before. True if
   // younger spans remain.
-  bool sweep(Tag tag, PageHeap& pages, uint32_t last_epoch);
+  bool sweep(Tag tag, PageHeap& pages, uint32_t last_epoch, List<Span>& empty);
 
   bool is_free(Tag tag, uintptr_t block);
 

@@ -60,6 +60,9 @@ class ShardedPool {
     return value != T{} || !may_hold(lane) ? value : get_slow(shard, local, steal_order);
   }
 
+  // The first step of `get` alone.
+  T pop_head(uint32_t shard, uint32_t lane) { return pop_own(shard, local_chain(lane), false); }
+
   // Locals become victims. Victims that were not dropped first become locals. Rotations of one
   // lane must not overlap.
   void rotate(uint32_t lane) {

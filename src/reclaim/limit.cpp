@@ -1,7 +1,7 @@
 #include "reclaim/limit.hpp"
 
 #include "cache/shared.hpp"
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 #include "heap/usage.hpp"
 #include "reclaim/cgroup.hpp"
 #include "reclaim/reclaimer.hpp"

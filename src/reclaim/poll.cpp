@@ -1,7 +1,7 @@
 #include "reclaim/poll.hpp"
 
 #include "base/options.hpp"
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 #include "heap/direct.hpp"
 #include "heap/usage.hpp"
 #include "reclaim/clock.hpp"

@@ -15,16 +15,6 @@ constexpr size_t kToleratedShare = 16;
 
 constinit std::atomic<uint64_t> epochs_done{0};
 
-bool sweep(uint32_t index, uint32_t last_epoch) {
-  heap::Arena& arena = heap::arena(index);
-  bool pending = false;
-  for (heap::SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
-    if (arena.spans[c].free_blocks() == 0) continue;
-    pending |= arena.spans[c].sweep(heap::make_tag(index, c), arena.pages, last_epoch);
-  }
-  return pending;
-}
-
 }  // namespace
 
 bool run_epoch() {
@@ -37,7 +27,7 @@ bool run_epoch() {
     // Pages that are still idle were in use a moment ago, and a workload that cycles will be back.
     const size_t working_set = arena.live_span_bytes() + arena.pages.idle_bytes();
     if (arena.idle_span_bytes() > working_set / kToleratedShare) {
-      pending |= sweep(i, heap::current_epoch.get() - kSweepAge);
+      pending |= arena.sweep(i, heap::current_epoch.get() - kSweepAge);
     }
   }
   cache::collect_rings();
@@ -51,7 +41,9 @@ uint64_t epochs() { return epochs_done.load(std::memory_order_relaxed); }
 size_t release_all() {
   const size_t returned_before = heap::usage.returned();
   cache::drain_all();
-  for (uint32_t i = 0; i < heap::arena_count(); ++i) sweep(i, heap::current_epoch.get());
+  for (uint32_t i = 0; i < heap::arena_count(); ++i) {
+    heap::arena(i).sweep(i, heap::current_epoch.get());
+  }
   heap::purge_pages(SIZE_MAX);
   cache::collect_rings();
   heap::forget_peak();
@@ -60,7 +52,9 @@ size_t release_all() {
 
 size_t idle_bytes() {
   size_t bytes = heap::idle_page_bytes() + cache::chain_bytes();
-  for (uint32_t i = 0; i < heap::arena_count(); ++i) bytes += heap::arena(i).idle_span_bytes();
+  for (uint32_t i = 0; i < heap::arena_count(); ++i) {
+    bytes += heap::arena(i).idle_span_bytes() + heap::arena(i).cached_run_bytes();
+  }
   return bytes;
 }
 

@@ -13,6 +13,10 @@ namespace poolalloc::topology {
 inline constexpr uint32_t kMaxStealRanges = 7;
 
 struct ShardEntry {
+  [[nodiscard]] std::span<const pool::ShardRange> steal_order() const {
+    return {ranges, range_count};
+  }
+
   uint8_t node;
   uint8_t range_count;
   uint8_t shared_depth;  // with the previous shard
@@ -42,10 +46,13 @@ struct Table {
   std::span<const ShardEntry> shards;
   std::span<const NodeEntry> nodes;
 
+  [[nodiscard]] uint32_t shard_of(uint32_t cpu) const {
+    return cpu < cpus.size() ? cpus[cpu].shard : cpu % shards.size();
+  }
+
   [[nodiscard]] Placement place(uint32_t cpu) const {
-    const uint32_t shard = cpu < cpus.size() ? cpus[cpu].shard : cpu % shards.size();
-    const ShardEntry& entry = shards[shard];
-    return {shard, entry.node, {entry.ranges, entry.range_count}};
+    const uint32_t shard = shard_of(cpu);
+    return {shard, shards[shard].node, shards[shard].steal_order()};
   }
 
   [[nodiscard]] os::NodeId binding(uint32_t node) const {

@@ -3,6 +3,10 @@
 
 #include "cache/aging.hpp"
 #include "cache/batch.hpp"
+#include "cache/lifecycle.hpp"
+#include "cache/reserve.hpp"
+#include "cache/shared.hpp"
+#include "heap/large.hpp"
 #include "heap/usage.hpp"
 #include "support/blocks.hpp"
 
@@ -23,8 +27,8 @@ class Cache : public test::WholeAllocator {
   // Blocks that have left their spans and are not in use.
   static size_t cached_blocks() {
     const SizeClass c = heap::class_for(kSize);
-    const heap::SpanSet& spans = heap::arena(0).spans[c];
-    return spans.span_count() * heap::kClasses[c].span_blocks - spans.free_blocks() -
+    const heap::SpanTotals totals = heap::arena(0).totals(c);
+    return totals.spans * heap::kClasses[c].span_blocks - totals.free_blocks -
            census().classes[c - heap::kFirstClass].in_use / kSize;
   }
 
@@ -123,6 +127,61 @@ TEST_F(Cache, AConsumerLeavesScrambledBatchesForThieves) {
     }).join();
   }
   EXPECT_GE(cached_blocks() * kSize, kMiB);
+}
+
+TEST_F(Cache, CpusThatReuseTheirOwnBlocksStopRobbingEachOther) {
+  if (cpu_count() < 2) GTEST_SKIP() << "stealing needs two CPUs";
+  if (no_rseq_reason() != nullptr) GTEST_SKIP() << "one thread plays both CPUs";
+  std::thread([] {}).join();
+  const auto take_turns = [&](int rounds) {
+    for (int turn = 0; turn < 2 * rounds; ++turn) {
+      move_to_cpu(turn % 2);
+      std::vector<void*> blocks = allocate(8 * capacity(), kSize);
+      std::shuffle(blocks.begin(), blocks.end(), std::mt19937(turn));
+      deallocate(blocks);
+    }
+  };
+  take_turns(200);
+  const uint64_t stolen = census().batches.stolen;
+  EXPECT_GT(stolen, 0);
+  take_turns(10);
+  EXPECT_EQ(census().batches.stolen, stolen);
+
+  // What they took from each other at first has gone home, but for a few blocks.
+  for (const int cpu : {0, 1}) {
+    move_to_cpu(cpu);
+    const std::vector<void*> blocks = allocate(8 * capacity(), kSize);
+    const uint32_t own = site_of(sched_getcpu()).shard % heap::Arena::kMaxStripes;
+    const auto foreign = [&](void* block) { return heap::stripe_at(address_of(block)) != own; };
+    EXPECT_LT(std::ranges::count_if(blocks, foreign), blocks.size() / 10);
+    deallocate(blocks);
+  }
+}
+
+TEST(Reserve, GrowsWhenBatchesAreMissedAndEndsForAConsumer) {
+  constexpr uint32_t kMost = 20;
+  Reserve reserve{};
+  const auto give = [&](uint32_t count) {
+    while (count-- != 0) reserve.note_given(kMost);
+  };
+  give(3);
+  for (const bool found : {true, true, true, false}) reserve.note_head(found, kMost);
+  EXPECT_EQ(reserve.batches(), 0);
+  for (const uint32_t expected : {2, 6, 14, 20, 20}) {
+    give(kMost);
+    reserve.note_head(false, kMost);
+    EXPECT_EQ(reserve.batches(), expected);
+  }
+  give(10 * kMost);
+  EXPECT_EQ(reserve.batches(), 0);
+}
+
+TEST_F(Cache, AnEpochEmptiesTheRunCaches) {
+  heap::free_large(heap::allocate_large(0, {kMiB}, heap::Growth::kAny, 1));
+  ASSERT_EQ(heap::arena(0).cached_run_bytes(), kMiB);
+  EXPECT_EQ(census().in_use, 0);
+  age();
+  EXPECT_EQ(heap::arena(0).cached_run_bytes(), 0);
 }
 
 TEST_F(Cache, TheFirstTinyBlocksShareNoCacheLineWithTheNext) {

@@ -3,7 +3,7 @@
 #include <random>
 #include <thread>
 
-#include "heap/arena.hpp"
+#include "heap/arenas.hpp"
 #include "heap/block.hpp"
 #include "heap/block_return.hpp"
 #include "heap/direct.hpp"
@@ -71,12 +71,12 @@ class Heap : public testing::Test {
     return span;
   }
 
-  static std::vector<uintptr_t> take(SizeClass c, size_t count) {
+  static std::vector<uintptr_t> take(SizeClass c, size_t count, uint32_t shard = 0) {
     std::vector<uintptr_t> blocks;
     while (blocks.size() < count) {
       BlockGroup groups[4];
-      const size_t filled = arena(index()).spans[c].take(
-          make_tag(index(), c), pages(), count - blocks.size(), Growth::kAny, groups);
+      const size_t filled = arena(index()).take_blocks(make_tag(index(), c), shard,
+                                                       count - blocks.size(), Growth::kAny, groups);
       for (const BlockGroup group : std::span(groups, filled)) {
         for (uint64_t mask = group.mask; mask != 0; mask &= mask - 1) {
           blocks.push_back(group.base + std::countr_zero(mask) * kClasses[c].bytes);
@@ -96,7 +96,7 @@ class Heap : public testing::Test {
 TEST_F(Heap, FreeRunsCoalesceInAnyOrder) {
   Span* spans[] = {&touched(4), &touched(6), &touched(2), &touched(8)};
   const uintptr_t start = spans[0]->start;
-  for (const int i : {0, 2, 3, 1}) EXPECT_TRUE(pages().release(*spans[i]));
+  for (const int i : {0, 2, 3, 1}) pages().release(*spans[i]);
   EXPECT_EQ(pages().free_run_count(), 1);
   EXPECT_EQ(pages().allocate({20})->start, start);
 }
@@ -209,16 +209,103 @@ TEST_F(Heap, SweepReturnsThePagesAroundASurvivor) {
   std::erase(blocks, survivor);
   give(c, blocks);
 
-  SpanSet& spans = arena(index()).spans[c];
-  const Tag tag = make_tag(index(), c);
-  EXPECT_TRUE(spans.sweep(tag, pages(), current_epoch.get() - 1));
-  EXPECT_EQ(spans.purged_bytes(), 0);
-  EXPECT_FALSE(spans.sweep(tag, pages(), current_epoch.get()));
+  Arena& home = arena(index());
+  EXPECT_TRUE(home.sweep(index(), current_epoch.get() - 1));
+  EXPECT_EQ(home.totals(c).purged_bytes, 0);
+  EXPECT_FALSE(home.sweep(index(), current_epoch.get()));
   EXPECT_EQ(resident_bytes(start, kClasses[c].span_pages * kPageBytes), 8 * kKiB);
   EXPECT_TRUE(all_bytes_are(pointer_to(survivor), bytes, 3));
-  EXPECT_STREQ(spans.verify(tag), nullptr);
+  EXPECT_STREQ(home.verify_spans(make_tag(index(), c)), nullptr);
   EXPECT_EQ(take(c, blocks.size()), blocks);
-  EXPECT_EQ(spans.purged_bytes(), 0);
+  EXPECT_EQ(home.totals(c).purged_bytes, 0);
+}
+
+TEST_F(Heap, BlocksOfAMixedBatchReturnToTheirOwnStripes) {
+  const SizeClass c = class_for(48);
+  const std::vector<uintptr_t> first = take(c, 100, 0);
+  const std::vector<uintptr_t> second = take(c, 100, 1);
+  EXPECT_NE(first[0] / kPageBytes, second[0] / kPageBytes);
+  std::vector<uintptr_t> mixed;
+  for (size_t i = 1; i < first.size(); ++i) mixed.insert(mixed.end(), {first[i], second[i]});
+  give(c, mixed);
+  EXPECT_STREQ(arena(index()).verify_spans(make_tag(index(), c)), nullptr);
+  EXPECT_EQ(take(c, 99, 1), std::vector(second.begin() + 1, second.end()));
+  EXPECT_EQ(take(c, 99, 0), std::vector(first.begin() + 1, first.end()));
+}
+
+TEST_F(Heap, AStripeBorrowsWhereItWouldGrowAHeapFullOfGaps) {
+  const SizeClass c = class_for(kKiB);
+  std::vector<uintptr_t> blocks = take(c, 32 * kMiB / kKiB, 0);
+  std::erase_if(blocks, [](uintptr_t block) { return block % kPageBytes == 0; });
+  give(c, blocks);
+  take(c, 1, 1);
+  arena(index()).review_borrowing();
+  const size_t before = usage.resident();
+  take(c, blocks.size(), 1);
+  EXPECT_EQ(usage.resident(), before);
+}
+
+TEST_F(Heap, AStripeGetsItsOwnRunBackAndClearedIfAsked) {
+  void* own = allocate_large(index(), {kMiB / 2}, Growth::kAny, 1);
+  std::memset(own, 1, kMiB / 2);
+  free_large(own);
+  EXPECT_DEATH(free_large(own), "double free");
+  EXPECT_NE(allocate_large(index(), {kMiB / 2}, Growth::kAny, 0), own);
+  EXPECT_EQ(allocate_large(index(), {kMiB / 2}, Growth::kAny, 1), own);
+  free_large(own);
+  void* zeroed = allocate_large(index(), {.bytes = kMiB / 2, .zeroed = true}, Growth::kAny, 1);
+  EXPECT_TRUE(all_bytes_are(zeroed, kMiB / 2, 0));
+}
+
+TEST_F(Heap, CachedRunsAreBoundedAndDoNotMakeTheirStripeGrow) {
+  std::vector<void*> blocks(32);
+  for (void*& block : blocks) block = allocate_large(index(), {kMiB / 2}, Growth::kAny, 1);
+  for (void* block : blocks) free_large(block);
+  EXPECT_EQ(arena(index()).cached_run_bytes(), 4 * kMiB);
+  const size_t before = usage.resident();
+  for (int i = 0; i < 14; ++i) allocate_large(index(), {kMiB}, Growth::kAny, 1);
+  EXPECT_EQ(usage.resident(), before);
+}
+
+TEST_F(Heap, NoCachedRunIsHandedOutTwice) {
+  std::atomic<int> working{3};
+  std::atomic<int> damaged{0};
+  std::vector<std::thread> threads;
+  for (int id = 0; id < 3; ++id) {
+    threads.emplace_back([&, id] {
+      for (int round = 0; round < 50000; ++round) {
+        void* block = allocate_large(index(), {kPageBytes}, Growth::kAny, 1);
+        auto* mark = static_cast<volatile int*>(block);
+        *mark = id;
+        for (int look = 0; look < 20; ++look) damaged += *mark != id ? 1 : 0;
+        free_large(block);
+      }
+      --working;
+    });
+  }
+  while (working != 0) arena(index()).empty_run_caches();
+  for (std::thread& thread : threads) thread.join();
+  EXPECT_EQ(damaged, 0);
+  arena(index()).empty_run_caches();
+  EXPECT_EQ(pages().used_bytes(), 0);
+}
+
+TEST_F(Heap, HugePagesStartOnceSmallBlocksFillHalfAMebibyte) {
+  if (os::page_size() != 4 * kKiB) GTEST_SKIP() << "huge pages need base pages of 4 KiB";
+  if (!heap_is_small()) GTEST_SKIP() << "needs a process of its own, as CTest gives it";
+  // One block of each class takes more pages, but fills none.
+  for (SizeClass c = kFirstClass; c <= class_for(kKiB); ++c) take(c, 1);
+  const std::vector<uintptr_t> blocks = take(class_for(kKiB), 640);
+  EXPECT_EQ(chunk_at(blocks[400]).advice, Chunk::Advice::kSmallPages);
+  EXPECT_EQ(chunk_at(blocks.back()).advice, Chunk::Advice::kHugePage);
+
+  // The rest of the first chunk is passed over later too, and a purge does not count it.
+  for (const uintptr_t block : take(class_for(kKiB), 4096)) {
+    ASSERT_EQ(chunk_at(block).advice, Chunk::Advice::kHugePage);
+  }
+  give(class_for(kKiB), blocks);
+  pages().purge(SIZE_MAX, false);
+  EXPECT_EQ(usage.resident(), pages().used_bytes() + pages().idle_bytes());
 }
 
 TEST_F(Heap, ZeroedBlocksClearOnlyThePagesThatWereUsed) {
