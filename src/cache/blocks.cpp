@@ -19,6 +19,9 @@ constexpr size_t kMaxClearedBytes = 128 * kKiB;
 // Blocks this close together are as good as neighbours to the processor's prefetcher.
 constexpr size_t kNearBytes = 512;
 
+// Bigger blocks hardly share cache lines with their neighbours.
+constexpr size_t kMaxLineSharingBytes = kKiB;
+
 // Where the calling thread was a moment ago. It may have moved since, which costs only locality.
 struct Here {
   bool exchange(Tag tag, Batch& batch) const {
@@ -66,9 +69,9 @@ Batch carve(const Here& here, Tag& tag) {
   const SizeClass size_class = heap::class_of(tag);
   PrivateCache* cache = here.cache;
   const size_t wanted = cache != nullptr ? cache->habits.next_carve(size_class) : 1;
-  // Bigger blocks share no cache lines, so CPUs that want few make do with one span between them.
+  // CPUs that want few big blocks make do with one span between them.
   const size_t bytes = heap::kClasses[size_class].bytes;
-  const bool own_spans = bytes <= kKiB || (wanted + 1) * bytes > heap::kPageBytes;
+  const bool own_spans = bytes <= kMaxLineSharingBytes || (wanted + 1) * bytes > heap::kPageBytes;
   heap::BlockGroup groups[32];
   size_t filled = 0;
   with_room_for(0, heap::arena_of(tag), [&](uint32_t index, heap::Growth growth) {
@@ -87,11 +90,18 @@ Batch carve(const Here& here, Tag& tag) {
   return Batch::link(size_class, {groups, filled});
 }
 
-// Whether its first two blocks belong to different stripes. Only blocks in hand will do: the span
-// of one that is on a list may be gone at any moment.
-bool looks_mixed(Batch batch) {
+// Blocks that were stolen long ago, or came with a thread, would share lines with their old
+// neighbours for ever. The first two are a sample of the batch. Only blocks in hand will do: the
+// span of one that is on a list may be gone at any moment.
+bool should_go_home(const Here& here, SizeClass size_class, Batch batch) {
+  Reserve& reserve = here.cache->habits.reserve(size_class);
+  if (os::single_threaded() || !reserve.self_sufficient() ||
+      heap::kClasses[size_class].bytes > kMaxLineSharingBytes) {
+    return false;
+  }
   const uint32_t stripe = heap::stripe_at(address_of(batch.pop()));
-  return !batch.empty() && heap::stripe_at(batch.first()) != stripe;
+  return reserve.is_stray(stripe == heap::stripe_of(here.site.shard)) ||
+         (!batch.empty() && heap::stripe_at(batch.first()) != stripe);
 }
 
 // An empty batch if no cache has one.
@@ -163,10 +173,7 @@ void spill(Tag tag, void* block) {
   // The last two frees are a sample of the batch.
   const bool ordered = address_of(block) - batch.first() + kNearBytes <= 2 * kNearBytes;
   const uint32_t limit = here.cache->habits.note_spill(size_class, ordered);
-  // Blocks stolen long ago would share lines with their old neighbours for ever. Send them home.
-  const bool mixed =
-      !ordered && here.cache->habits.reserve(size_class).self_sufficient() && looks_mixed(batch);
-  pass_on(here, tag, batch, mixed ? 0 : limit);
+  pass_on(here, tag, batch, should_go_home(here, size_class, batch) ? 0 : limit);
 }
 
 void* allocate(size_t size, size_t alignment, bool zeroed) {

@@ -42,6 +42,15 @@ class Reserve {
     own_in_a_row_.set(own ? std::min(own_in_a_row_.get() + 1, kSelfSufficientBatches) : 0);
   }
 
+  // Whether a run of frees that held batches of the own stripe has come to a foreign one. CPUs that
+  // trade all their blocks free only one kind at a time, and do best to reuse them.
+  bool is_stray(bool own_stripe) {
+    if (own_stripe) freed_own_.set(true);
+    return !own_stripe && freed_own_.get();
+  }
+
+  void note_refill() { freed_own_.set(false); }
+
   void note_drain() {
     batches_.set(batches() / 2);
     given_.set(0);
@@ -55,6 +64,7 @@ class Reserve {
   Relaxed<uint16_t> batches_;
   Relaxed<uint16_t> given_;  // less those taken back
   Relaxed<uint8_t> own_in_a_row_;
+  Relaxed<bool> freed_own_;  // since the last refill
 };
 
 }  // namespace poolalloc::cache

@@ -3,6 +3,13 @@
 #include <algorithm>
 
 namespace poolalloc::heap {
+namespace {
+
+// The processor prefetches beyond the end of a span, and so takes lines away from a CPU that owns
+// the next. A stripe therefore takes its spans in stretches of this length.
+constexpr size_t kStretchPages = 8;
+
+}  // namespace
 
 size_t Arena::take_blocks(Tag tag, uint32_t shard, size_t wanted, Growth growth,
                           std::span<BlockGroup> groups) {
@@ -22,12 +29,14 @@ size_t Arena::take_new_span(Tag tag, uint32_t stripe, size_t wanted, Growth grow
   const ClassInfo& info = kClasses[class_of(tag)];
   SpanSet& spans = stripes_[stripe].spans[class_of(tag)];
   if (heap_is_small()) note_dense_bytes(live_span_bytes(kDenseBlockBytes));
+  // A class that has filled a span is likely to fill the next.
+  const bool busy = spans.span_count() != 0 && info.bytes <= 4 * kKiB;
   Span* span = allocate_run(
       stripe, {.pages = info.span_pages,
                .filling = info.bytes <= kDenseBlockBytes ? Filling::kDense : Filling::kFromAnEnd,
                .growth = growth,
-               // A class that has filled a span is likely to fill the next.
-               .prefault = spans.span_count() != 0 && info.bytes <= 4 * kKiB});
+               .prefault = busy,
+               .multiple = busy && last_stripe_.get() != 0 ? kStretchPages / info.span_pages : 1});
   if (span == nullptr) return 0;
   format_span(*span, tag);
   return spans.take_new(tag, *span, wanted, groups);
@@ -82,7 +91,17 @@ Span* Arena::allocate_run(uint32_t shard, const PageRequest& request) {
     if (run == nullptr) cache.empty_into(pages);
   }
   if (run == nullptr) run = pages.allocate(request);
-  if (run != nullptr) run->stripe = stripe;
+  if (run == nullptr) return nullptr;
+  run->stripe = stripe;
+  // From the end, so that the cache hands them out in address order.
+  while (run->pages > request.pages) {
+    run->pages -= request.pages;
+    Span& spare = span_at(run->end());
+    spare.start = run->end();
+    spare.pages = request.pages;
+    spare.stripe = stripe;
+    release_run(spare);
+  }
   return run;
 }
 
@@ -162,7 +181,7 @@ void Arena::for_each_lock(LockVisitor visit) {
 }
 
 uint32_t Arena::stripe_for(uint32_t shard) {
-  const uint32_t stripe = shard % kMaxStripes;
+  const uint32_t stripe = stripe_of(shard);
   if (stripe <= last_stripe_.get()) [[likely]]
     return stripe;
   // During a fork, also in its handlers, the first stripe has to do.

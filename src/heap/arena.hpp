@@ -33,7 +33,7 @@ class Arena {
 
   bool is_free(Tag tag, uintptr_t block);
 
-  // As those of PageHeap, but through the stripe's RunCache.
+  // As those of PageHeap, but through the stripe's RunCache, which keeps the rest of a multiple.
   Span* allocate_run(uint32_t shard, const PageRequest& request);
   void release_run(Span& run);
   void empty_run_caches();
@@ -77,6 +77,8 @@ class Arena {
   Relaxed<bool> borrowing_;
   Stripe stripes_[kMaxStripes];
 };
+
+inline uint32_t stripe_of(uint32_t shard) { return shard % Arena::kMaxStripes; }
 
 // Requires a small block that has left its span.
 inline uint32_t stripe_at(uintptr_t block) { return span_at(block).first->stripe; }

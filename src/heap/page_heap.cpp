@@ -22,17 +22,27 @@ size_t count_unbacked(uintptr_t start, size_t pages) {
 
 struct Place {
   uintptr_t start;
+  size_t pages;
   size_t unbacked_pages;
 };
 
 // The low end of the run, unless the high end needs fewer page faults.
-Place choose_place(const Span& run, const PageRequest& request) {
-  const uintptr_t low = align_up(run.start, request.alignment);
-  const size_t low_cost = count_unbacked(low, request.pages);
-  if (low_cost == 0) return {low, 0};
-  const uintptr_t high = align_down(run.end() - request.pages * kPageBytes, request.alignment);
-  const size_t high_cost = count_unbacked(high, request.pages);
-  return high_cost < low_cost ? Place{high, high_cost} : Place{low, low_cost};
+Place choose_place(const Span& run, size_t pages, size_t alignment) {
+  const uintptr_t low = align_up(run.start, alignment);
+  const size_t low_cost = count_unbacked(low, pages);
+  if (low_cost == 0) return {low, pages, 0};
+  const uintptr_t high = align_down(run.end() - pages * kPageBytes, alignment);
+  const size_t high_cost = count_unbacked(high, pages);
+  return high_cost < low_cost ? Place{high, pages, high_cost} : Place{low, pages, low_cost};
+}
+
+// A multiple of `single`, which grows the heap only if that would.
+Place widen(const Span& run, Place single, size_t multiple) {
+  for (size_t times = std::min(multiple, run.pages / single.pages); times > 1; times /= 2) {
+    const Place wide = choose_place(run, times * single.pages, kPageBytes);
+    if (wide.unbacked_pages == 0 || single.unbacked_pages != 0) return wide;
+  }
+  return single;
 }
 
 bool is_fresh(const Chunk& chunk) { return chunk.backed == 0; }
@@ -59,18 +69,19 @@ Span* PageHeap::allocate(const PageRequest& request) {
     }
     Span* run = find_run(request.pages + request.alignment / kPageBytes - 1, request.growth);
     if (run == nullptr) return nullptr;
-    const Place place = choose_place(*run, request);
+    Place place = choose_place(*run, request.pages, request.alignment);
     if (place.unbacked_pages != 0 && request.growth != Growth::kAny &&
         (request.growth == Growth::kNone ||
          allowance_used_ + place.unbacked_pages * kPageBytes > growth_allowance())) {
       return nullptr;
     }
+    if (request.multiple > 1) place = widen(*run, place, request.multiple);
     if (request.growth == Growth::kAny && place.unbacked_pages != 0) allowance_used_ = 0;
-    must_wait = take(*run, place.start, request.pages, request.filling);
+    must_wait = take(*run, place.start, place.pages, request.filling);
     will_fault = place.unbacked_pages != 0 && !is_huge(chunk_at(place.start));
     span = &span_at(place.start);
     span->start = place.start;
-    span->pages = request.pages;
+    span->pages = place.pages;
     span->state = Span::State::kLarge;
   }
   if (must_wait) await_purge();

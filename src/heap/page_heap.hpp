@@ -24,6 +24,8 @@ struct PageRequest {
   Growth growth = Growth::kAny;
   bool prefault = false;  // every page is about to be written
   bool zeroed = false;    // the caller will clear the pages that their chunks call dirty
+  // Up to this many times `pages`, as far as the free run that is chosen for one has room.
+  size_t multiple = 1;
 };
 
 // How much the heap may grow between two early drops of the caches.

@@ -151,11 +151,35 @@ TEST_F(Cache, CpusThatReuseTheirOwnBlocksStopRobbingEachOther) {
   for (const int cpu : {0, 1}) {
     move_to_cpu(cpu);
     const std::vector<void*> blocks = allocate(8 * capacity(), kSize);
-    const uint32_t own = site_of(sched_getcpu()).shard % heap::Arena::kMaxStripes;
+    const uint32_t own = heap::stripe_of(site_of(sched_getcpu()).shard);
     const auto foreign = [&](void* block) { return heap::stripe_at(address_of(block)) != own; };
     EXPECT_LT(std::ranges::count_if(blocks, foreign), blocks.size() / 10);
     deallocate(blocks);
   }
+}
+
+TEST_F(Cache, OrderedBatchesOfAnotherCpuGoHomeIfFreedAmongTheOwn) {
+  if (cpu_count() < 2) GTEST_SKIP() << "needs two CPUs";
+  if (no_rseq_reason() != nullptr) GTEST_SKIP() << "one thread plays both CPUs";
+  std::thread([] {}).join();
+  const auto foreign_after_reuse = [&](size_t own_batches) {
+    drain_all();
+    move_to_cpu(0);
+    std::vector<void*> blocks = allocate(8 * capacity(), kSize);
+    const uint32_t other = heap::stripe_at(address_of(blocks.back()));
+    move_to_cpu(1);
+    for (void* block : allocate(own_batches * capacity(), kSize)) blocks.push_back(block);
+    for (int round = 0; round < 40; ++round) {
+      deallocate(blocks);
+      blocks = allocate(blocks.size(), kSize);
+    }
+    const auto foreign = [&](void* block) { return heap::stripe_at(address_of(block)) == other; };
+    const size_t count = std::ranges::count_if(blocks, foreign);
+    deallocate(blocks);
+    return count;
+  };
+  EXPECT_GT(foreign_after_reuse(0), 7 * capacity());
+  EXPECT_LT(foreign_after_reuse(8), 2 * capacity());
 }
 
 TEST(Reserve, GrowsWhenBatchesAreMissedAndEndsForAConsumer) {

@@ -1,7 +1,9 @@
 #include <gtest/gtest.h>
 
+#include <map>
 #include <random>
 #include <thread>
+#include <utility>
 
 #include "heap/arenas.hpp"
 #include "heap/block.hpp"
@@ -231,6 +233,30 @@ TEST_F(Heap, BlocksOfAMixedBatchReturnToTheirOwnStripes) {
   EXPECT_STREQ(arena(index()).verify_spans(make_tag(index(), c)), nullptr);
   EXPECT_EQ(take(c, 99, 1), std::vector(second.begin() + 1, second.end()));
   EXPECT_EQ(take(c, 99, 0), std::vector(first.begin() + 1, first.end()));
+}
+
+TEST_F(Heap, StripesThatGrowByTurnsKeepTheirSpansTogether) {
+  const SizeClass c = class_for(256);
+  std::map<uintptr_t, uint32_t> stripe_by_span;
+  for (uint32_t turn = 0; turn < 128; ++turn) {
+    stripe_by_span[take(c, kClasses[c].span_blocks, turn % 2).front()] = turn % 2;
+  }
+  int borders = 0;
+  uint32_t previous = 0;
+  for (const auto& [start, stripe] : stripe_by_span) {
+    if (std::exchange(previous, stripe) != stripe) ++borders;
+  }
+  EXPECT_LT(borders, 32);
+}
+
+TEST_F(Heap, AMultipleFillsAResidentGapRatherThanGrowTheHeap) {
+  Span& gap = touched(3);
+  const uintptr_t start = gap.start;
+  touched(kChunkPages - 3);
+  pages().release(gap);
+  const Span* span = pages().allocate({.pages = 1, .multiple = 8});
+  EXPECT_EQ(span->start, start);
+  EXPECT_EQ(span->pages, 3);
 }
 
 TEST_F(Heap, AStripeBorrowsWhereItWouldGrowAHeapFullOfGaps) {
