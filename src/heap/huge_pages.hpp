@@ -3,7 +3,7 @@
 // A huge page saves 511 faults, but one touch makes all of it resident. Small blocks fill their
 // pages, so they always qualify. Big blocks may be stacks, buffers or tables that stay nearly
 // untouched. They get huge pages on a credit, which is renewed whenever a stretch of them on small
-// pages causes about as many faults as it has pages.
+// pages causes about as many faults as it has pages, or one that is freed looks filled.
 #pragma once
 
 #include <cstddef>
