@@ -78,22 +78,34 @@ size_t stack_bytes() {
   return kStackBytes + align_up(std::max(near, far) - std::min(near, far), 64 * kKiB);
 }
 
+// Returns those that were not blocked before. SIG_SETMASK would unblock glibc's internal signals,
+// which is fatal on its timer thread.
+sigset_t block_signals() {
+  sigset_t added;
+  sigset_t before;
+  sigfillset(&added);
+  pthread_sigmask(SIG_BLOCK, &added, &before);
+  for (int number = 1; number < NSIG; ++number) {
+    if (sigismember(&added, number) == 1 && sigismember(&before, number) == 1) {
+      sigdelset(&added, number);
+    }
+  }
+  return added;
+}
+
 bool create() {
   const ThreadCreator create_thread = creator.get() != nullptr ? creator.get() : pthread_create;
   // Explicit attributes also keep us from the lock on the default ones, under which glibc
   // allocates.
   pthread_attr_t attributes;
   if (pthread_attr_init(&attributes) != 0) return false;
-  sigset_t all;
-  sigset_t before;
-  sigfillset(&all);
-  pthread_sigmask(SIG_SETMASK, &all, &before);
+  const sigset_t blocked = block_signals();
   int error = EINVAL;
   for (size_t bytes = stack_bytes(); error == EINVAL && bytes <= kGiB; bytes *= 4) {
     pthread_attr_setstacksize(&attributes, bytes);
     error = create_thread(&handle, &attributes, thread_main, nullptr);
   }
-  pthread_sigmask(SIG_SETMASK, &before, nullptr);
+  pthread_sigmask(SIG_UNBLOCK, &blocked, nullptr);
   pthread_attr_destroy(&attributes);
   return error == 0;
 }

@@ -74,7 +74,10 @@ void run_on_own_stack(void (*function)()) {
   if (getcontext(&callee) == 0) {
     callee.uc_stack = {.ss_sp = pointer_to(stack), .ss_flags = 0, .ss_size = stack_bytes};
     callee.uc_link = &caller;
-    sigfillset(&callee.uc_sigmask);
+    // A full set lacks glibc's internal signals, which its timer thread must keep blocked.
+    sigset_t all;
+    sigfillset(&all);
+    sigorset(&callee.uc_sigmask, &callee.uc_sigmask, &all);
     // These cannot wait: the kernel kills a thread that causes one while it is blocked.
     for (const int fault : {SIGSYS, SIGSEGV, SIGBUS, SIGILL, SIGFPE, SIGTRAP}) {
       sigdelset(&callee.uc_sigmask, fault);

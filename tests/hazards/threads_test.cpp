@@ -6,8 +6,10 @@
 #include <semaphore.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 #include <threads.h>
 #include <ucontext.h>
+#include <unistd.h>
 
 #include <cerrno>
 #include <csignal>
@@ -101,6 +103,26 @@ HAZARD(started_by_glibc_itself) {
   churn(20000);
   churn_on_threads();  // the topology arrives while those threads allocate
   for (int i = 0; i < kTimers + 1; ++i) CHECK(sem_wait(&done) == 0);
+}
+
+// glibc's timer thread allocates while it blocks a signal that glibc hides from every signal set.
+// Here the main thread stands in for it, with that signal pending.
+HAZARD(hidden_signal_stays_blocked) {
+  constexpr int kTimerSignal = 32;
+  constexpr uint64_t kBit = uint64_t{1} << (kTimerSignal - 1);
+  // A process's first thread unblocks the signal. This one is glibc's own, and stays idle.
+  sigevent event{};
+  event.sigev_notify = SIGEV_THREAD;
+  event.sigev_notify_function = [](sigval /*value*/) {};
+  timer_t timer{};
+  CHECK(timer_create(CLOCK_MONOTONIC, &event, &timer) == 0);
+
+  CHECK(syscall(SYS_rt_sigprocmask, SIG_BLOCK, &kBit, nullptr, sizeof kBit) == 0);
+  CHECK(syscall(SYS_tgkill, getpid(), gettid(), kTimerSignal) == 0);
+  join(start_thread([] {}));  // loads the topology
+  grow_until_reclaimer_runs();
+  uint64_t pending = 0;
+  CHECK(syscall(SYS_rt_sigpending, &pending, sizeof pending) == 0 && pending == kBit);
 }
 
 HAZARD(started_by_thrd_create) {
