@@ -46,7 +46,7 @@ for linter; do
 done
 
 require_packages "${build_packages[@]}" libgtest-dev python3 clang-format clang-tidy shellcheck \
-  flake8 mypy
+  flake8 mypy relacy-dev
 
 failed=()
 for linter; do

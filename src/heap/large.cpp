@@ -95,7 +95,7 @@ void free_large(void* block) {
   if (Chunk* chunk = find_chunk(address)) {
     if (chunk->owner.get() != nullptr) {
       Span& span = span_at(address);
-      // Of two frees that race, one wins here. Relaxed: a lock follows before anyone reuses the run.
+      // Of two frees that race, one wins here. Relaxed: a lock precedes any reuse of the run.
       Span::State expected = Span::State::kLarge;
       if (span.start == address &&
           std::atomic_ref(span.state)
