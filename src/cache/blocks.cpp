@@ -5,6 +5,7 @@
 
 #include "cache/aging.hpp"
 #include "cache/cpu_cache.hpp"
+#include "cache/home.hpp"
 #include "cache/shared.hpp"
 #include "cache/thread_cache.hpp"
 #include "heap/usage.hpp"
@@ -29,9 +30,15 @@ struct Here {
     return per_cpu ? exchange_on_cpu(tag, batch) : exchange_on_thread(*cache, tag, batch);
   }
 
+  // Requires a cache.
+  Reserve& reserve(SizeClass size_class) const {
+    return (per_cpu ? home.cache : cache)->habits.reserve(size_class);
+  }
+
   PrivateCache* cache;  // may be null
   bool per_cpu;
   Site site;
+  Home home = Home::find(site, per_cpu ? cache : nullptr);
 };
 
 Site site_without_rseq() { return site_of(os::single_threaded() ? 0 : os::ask_cpu()); }
@@ -76,8 +83,8 @@ Batch carve(const Here& here, Tag& tag) {
   size_t filled = 0;
   with_room_for(0, heap::arena_of(tag), [&](uint32_t index, heap::Growth growth) {
     tag = heap::make_tag(index, size_class);
-    filled = heap::arena(index).take_blocks(tag, own_spans ? here.site.shard : 0, wanted, growth,
-                                            groups);
+    filled = heap::arena(index).take_blocks(tag, own_spans ? here.home.site.shard : 0, wanted,
+                                            growth, groups);
     return filled != 0;
   });
   if (filled == 0) return {};
@@ -94,21 +101,22 @@ Batch carve(const Here& here, Tag& tag) {
 // neighbours for ever. The first two are a sample of the batch. Only blocks in hand will do: the
 // span of one that is on a list may be gone at any moment.
 bool should_go_home(const Here& here, SizeClass size_class, Batch batch) {
-  Reserve& reserve = here.cache->habits.reserve(size_class);
+  Reserve& reserve = here.reserve(size_class);
   if (os::single_threaded() || !reserve.self_sufficient() ||
       heap::kClasses[size_class].bytes > kMaxLineSharingBytes) {
     return false;
   }
   const uint32_t stripe = heap::stripe_at(address_of(batch.pop()));
-  return reserve.is_stray(stripe == heap::stripe_of(here.site.shard)) ||
+  return reserve.is_stray(stripe == heap::stripe_of(here.home.site.shard)) ||
          (!batch.empty() && heap::stripe_at(batch.first()) != stripe);
 }
 
 // An empty batch if no cache has one.
 Batch find_batch(const Here& here, SizeClass size_class) {
   if (here.cache == nullptr) return get_batch(here.site, size_class);
-  Reserve& reserve = here.cache->habits.reserve(size_class);
-  Batch batch = reserve.batches() != 0 ? take_reserve(here.site, size_class) : Batch();
+  Reserve& reserve = here.reserve(size_class);
+  // Also if it is to hold none: it may have been filled before that was decided.
+  Batch batch = os::single_threaded() ? Batch() : take_reserve(here.home.site, size_class);
   if (batch.empty()) {
     batch = pop_head(here.site, size_class);
     reserve.note_head(!batch.empty(), class_limits[size_class].ordered_batches);
@@ -122,9 +130,9 @@ Batch find_batch(const Here& here, SizeClass size_class) {
 // To the reserve, the own head or the spans. `limit` is how many batches the first two may hold.
 void pass_on(const Here& here, Tag tag, Batch batch, uint32_t limit) {
   if (here.cache != nullptr && !os::single_threaded() && heap::arena_of(tag) == here.site.arena) {
-    Reserve& reserve = here.cache->habits.reserve(heap::class_of(tag));
+    Reserve& reserve = here.reserve(heap::class_of(tag));
     const uint32_t reserved = std::min(reserve.batches(), limit);
-    if (put_reserve(here.site, tag, batch, reserved)) return;
+    if (put_reserve(here.home.site, tag, batch, reserved)) return;
     reserve.note_given(class_limits[heap::class_of(tag)].ordered_batches);
     limit -= reserved;
   }
@@ -147,7 +155,10 @@ void* refill(SizeClass size_class) {
              batch.count(size_class) > 2 && batch.room() <= 1) {
     pass_on(here, tag, batch.split(size_class), limit);
   }
-  if (here.cache != nullptr) here.cache->habits.note_refill(size_class);
+  if (here.cache != nullptr) {
+    here.cache->habits.note_refill(size_class);
+    here.reserve(size_class).note_refill();
+  }
   void* block = batch.pop();
   // What comes back is not empty if another thread got in between, or we have changed CPU.
   here.exchange(tag, batch);
@@ -192,13 +203,15 @@ void* allocate_large(const heap::LargeRequest& request) {
     return nullptr;
   }
   Site site{};
+  uint32_t shard = 0;
   if (!os::single_threaded() || heap::arena_count() > 1) {
     const int32_t cpu = os::rseq::current_cpu(fast_path.area);
     site = cpu >= 0 ? site_of(cpu) : site_without_rseq();
+    shard = Home::find(site, nullptr).site.shard;
   }
   void* block = nullptr;
   with_room_for(request.bytes, site.arena, [&](uint32_t arena, heap::Growth growth) {
-    block = heap::allocate_large(arena, request, growth, site.shard);
+    block = heap::allocate_large(arena, request, growth, shard);
     return block != nullptr;
   });
   return block;

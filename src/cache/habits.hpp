@@ -34,7 +34,6 @@ class Habits {
 
   void note_refill(SizeClass size_class) {
     classes_[size_class].spilled.set(false);
-    classes_[size_class].reserve.note_refill();
     if (const size_t ended = teardown_.get()) {
       recent_teardown_.set(std::max(ended, recent_teardown_.get() / 8 * 7));
       teardown_.set(0);

@@ -37,10 +37,18 @@ class Cache : public test::WholeAllocator {
     return blocks;
   }
 
-  // Leaves an empty private list, and `count` batches in the nth CPU's chain.
-  void leave_batches_on(int nth, size_t count, std::vector<void*>& supply) {
+  // On a new thread, whose home is therefore that CPU's shard.
+  template <typename Work>
+  void on_cpu(int nth, Work work) const {
     std::thread([&] {
       move_to_cpu(nth);
+      work();
+    }).join();
+  }
+
+  // Leaves an empty private list, and `count` batches in the nth CPU's chain.
+  void leave_batches_on(int nth, size_t count, std::vector<void*>& supply) {
+    on_cpu(nth, [&] {
       const auto free_one = [&] {
         api::deallocate(supply.back());
         supply.pop_back();
@@ -48,7 +56,7 @@ class Cache : public test::WholeAllocator {
       const size_t before = cached_blocks();
       while (cached_blocks() <= before + count * capacity()) free_one();
       supply.push_back(api::allocate(kSize));
-    }).join();
+    });
   }
 };
 
@@ -131,14 +139,15 @@ TEST_F(Cache, AConsumerLeavesScrambledBatchesForThieves) {
 
 TEST_F(Cache, CpusThatReuseTheirOwnBlocksStopRobbingEachOther) {
   if (cpu_count() < 2) GTEST_SKIP() << "stealing needs two CPUs";
-  if (no_rseq_reason() != nullptr) GTEST_SKIP() << "one thread plays both CPUs";
+  if (no_rseq_reason() != nullptr) GTEST_SKIP() << "a thread's habits end with it";
   std::thread([] {}).join();
   const auto take_turns = [&](int rounds) {
     for (int turn = 0; turn < 2 * rounds; ++turn) {
-      move_to_cpu(turn % 2);
-      std::vector<void*> blocks = allocate(8 * capacity(), kSize);
-      std::shuffle(blocks.begin(), blocks.end(), std::mt19937(turn));
-      deallocate(blocks);
+      on_cpu(turn % 2, [&] {
+        std::vector<void*> blocks = allocate(8 * capacity(), kSize);
+        std::shuffle(blocks.begin(), blocks.end(), std::mt19937(turn));
+        deallocate(blocks);
+      });
     }
   };
   take_turns(200);
@@ -149,23 +158,24 @@ TEST_F(Cache, CpusThatReuseTheirOwnBlocksStopRobbingEachOther) {
 
   // What they took from each other at first has gone home, but for a few blocks.
   for (const int cpu : {0, 1}) {
-    move_to_cpu(cpu);
-    const std::vector<void*> blocks = allocate(8 * capacity(), kSize);
-    const uint32_t own = heap::stripe_of(site_of(sched_getcpu()).shard);
-    const auto foreign = [&](void* block) { return heap::stripe_at(address_of(block)) != own; };
-    EXPECT_LT(std::ranges::count_if(blocks, foreign), blocks.size() / 10);
-    deallocate(blocks);
+    on_cpu(cpu, [&] {
+      const std::vector<void*> blocks = allocate(8 * capacity(), kSize);
+      const uint32_t own = heap::stripe_of(site_of(sched_getcpu()).shard);
+      const auto foreign = [&](void* block) { return heap::stripe_at(address_of(block)) != own; };
+      EXPECT_LT(std::ranges::count_if(blocks, foreign), blocks.size() / 10);
+      deallocate(blocks);
+    });
   }
 }
 
 TEST_F(Cache, OrderedBatchesOfAnotherCpuGoHomeIfFreedAmongTheOwn) {
   if (cpu_count() < 2) GTEST_SKIP() << "needs two CPUs";
-  if (no_rseq_reason() != nullptr) GTEST_SKIP() << "one thread plays both CPUs";
+  if (no_rseq_reason() != nullptr) GTEST_SKIP() << "a thread's habits end with it";
   std::thread([] {}).join();
   const auto foreign_after_reuse = [&](size_t own_batches) {
     drain_all();
-    move_to_cpu(0);
-    std::vector<void*> blocks = allocate(8 * capacity(), kSize);
+    std::vector<void*> blocks;
+    on_cpu(0, [&] { blocks = allocate(8 * capacity(), kSize); });
     const uint32_t other = heap::stripe_at(address_of(blocks.back()));
     move_to_cpu(1);
     for (void* block : allocate(own_batches * capacity(), kSize)) blocks.push_back(block);
@@ -180,6 +190,24 @@ TEST_F(Cache, OrderedBatchesOfAnotherCpuGoHomeIfFreedAmongTheOwn) {
   };
   EXPECT_GT(foreign_after_reuse(0), 7 * capacity());
   EXPECT_LT(foreign_after_reuse(8), 2 * capacity());
+}
+
+TEST_F(Cache, AThreadThatChangesCpuKeepsItsStripeUntilAnotherClaimsIt) {
+  if (cpu_count() < 2) GTEST_SKIP() << "needs two CPUs";
+  const auto stripe_of_new_blocks = [] {
+    drain_all();
+    const std::vector<void*> blocks = allocate(capacity(), kSize);
+    const uint32_t stripe = heap::stripe_at(address_of(blocks.back()));
+    deallocate(blocks);
+    return stripe;
+  };
+  on_cpu(0, [&] {
+    const uint32_t first = stripe_of_new_blocks();
+    move_to_cpu(1);
+    EXPECT_EQ(stripe_of_new_blocks(), first);
+    on_cpu(0, [&] { EXPECT_EQ(stripe_of_new_blocks(), first); });
+    EXPECT_NE(stripe_of_new_blocks(), first);
+  });
 }
 
 TEST(Reserve, GrowsWhenBatchesAreMissedAndEndsForAConsumer) {
