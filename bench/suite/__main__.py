@@ -132,7 +132,8 @@ def run(options: argparse.Namespace, known: list[Workload]) -> Results:
         rounds = options.rounds or ROUNDS[workload.group][options.full]
         entry = data["workloads"][workload.name] = {
             "group": workload.group, "description": workload.description,
-            "allocators": measuring.measure(options.build, workload, allocators, rounds)}
+            "allocators": measuring.measure(options.build, workload, allocators, rounds,
+                                            quick=not options.full)}
         if workload.group == "real":
             entry["version"] = machine.program_version(workload)
         data["runs"][0]["seconds"] = round(time.monotonic() - start)

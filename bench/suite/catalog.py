@@ -15,7 +15,10 @@ GROUPS = ("synthetic", "real", "latency", "memory", "epoch")
 TIMED_GROUPS = ("synthetic", "real")
 TIMED_MEMORY_CASES = ("grow-buffers", "sparse-calloc")
 # These mostly sleep, so their allocators run side by side.
-SLEEPY_MEMORY_CASES = ("idle-threads", "idle-single", "idle-forked", "steady", "drift")
+SLEEPY_MEMORY_CASES = ("steady", "drift")
+# So do these in a quick run. But the others' bursts can then take the CPUs from one that is
+# returning memory against the clock.
+IDLE_MEMORY_CASES = ("idle-threads", "idle-single", "idle-forked")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .catalog import OURS, SLEEPY_MEMORY_CASES, TIMED_MEMORY_CASES, Allocator, Workload
+from .catalog import (IDLE_MEMORY_CASES, OURS, SLEEPY_MEMORY_CASES, TIMED_MEMORY_CASES, Allocator,
+                      Workload)
 
 # By allocator: "error", and for each metric its median, range, samples and ratio.
 Outcomes = dict[str, dict[str, Any]]
@@ -48,7 +49,8 @@ def side_by_side(build: Path, workload: Workload, allocators: list[Allocator]) -
         return {name: outcome for part in parts for name, outcome in part.result().items()}
 
 
-def measure(build: Path, workload: Workload, allocators: list[Allocator], rounds: int) -> Outcomes:
+def measure(build: Path, workload: Workload, allocators: list[Allocator], rounds: int,
+            quick: bool) -> Outcomes:
     allocators = [allocator for allocator in allocators if workload.group in allocator.groups]
     if workload.name in TIMED_MEMORY_CASES:
         # The target is set against glibc. Some of the others take many seconds, and run once.
@@ -56,6 +58,6 @@ def measure(build: Path, workload: Workload, allocators: list[Allocator], rounds
         once = [allocator for allocator in allocators if allocator not in repeated]
         return {**interleaved(build, workload, repeated, rounds),
                 **interleaved(build, workload, once, 1)}
-    if workload.name in SLEEPY_MEMORY_CASES:
+    if workload.name in SLEEPY_MEMORY_CASES or (quick and workload.name in IDLE_MEMORY_CASES):
         return side_by_side(build, workload, allocators)
     return interleaved(build, workload, allocators, 1 if workload.group == "memory" else rounds)
