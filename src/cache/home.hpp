@@ -1,6 +1,8 @@
 // Whose stripe and reserve a thread uses.
 #pragma once
 
+#include <atomic>
+
 #include "cache/private_cache.hpp"
 #include "cache/shared.hpp"
 #include "os/process.hpp"
@@ -14,16 +16,18 @@ class Home {
  public:
   // The calling thread's. `cache` is that of `site`, and may be null.
   static Home find(const Site& site, PrivateCache* cache) {
-    Home& home = own_;
-    if (home.is_kept_at(site)) {
-      if (home.cache == nullptr) home.cache = cache;
-      return home;
-    }
-    home = {site, cache};
     // A lone thread needs no claim, and so touches no more memory.
-    Relaxed<const Home*>& tenant = tenants_[site.shard].home;
-    if (!os::single_threaded() && tenant.get() != &home) tenant.set(&home);
-    return home;
+    if (os::single_threaded()) return {own_site_ = site, cache};
+    if (keeps_own_site_at(site)) {
+      PrivateCache* cache_at_home = tenants_[own_site_.shard].cache.load(std::memory_order_acquire);
+      return {own_site_, cache_at_home != nullptr ? cache_at_home : cache};
+    }
+    Tenant& tenant = tenants_[site.shard];
+    if (tenant.thread.get() != &own_site_) tenant.thread.set(&own_site_);
+    if (cache != nullptr && tenant.cache.load(std::memory_order_relaxed) != cache) {
+      tenant.cache.store(cache, std::memory_order_release);
+    }
+    return {own_site_ = site, cache};
   }
 
   Site site;
@@ -31,19 +35,19 @@ class Home {
 
  private:
   struct alignas(kPadding) Tenant {
-    Relaxed<const Home*> home;
+    Relaxed<const void*> thread;       // only compared
+    std::atomic<PrivateCache*> cache;  // published with release; caches are never freed
   };
 
-  bool is_kept_at(const Site& now) const {
-    if (site.entry == nullptr || site.shard == now.shard || site.arena != now.arena) return false;
-    const Home* tenant = tenants_[site.shard].home.get();
-    return tenant == this || tenant == nullptr;
+  static bool keeps_own_site_at(const Site& now) {
+    const Site& own = own_site_;
+    if (own.entry == nullptr || own.shard == now.shard || own.arena != now.arena) return false;
+    const void* thread = tenants_[own.shard].thread.get();
+    return thread == &own || thread == nullptr;
   }
 
-  static constinit thread_local Home own_;
-  static inline constinit Tenant tenants_[pool::NativePlatform::kShards];
+  static inline constinit thread_local Site own_site_{};
+  static inline constinit Tenant tenants_[pool::kMaxShards];
 };
-
-inline constinit thread_local Home Home::own_{};
 
 }  // namespace poolalloc::cache

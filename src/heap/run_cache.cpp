@@ -16,8 +16,10 @@ Span* RunCache::take(size_t pages) {
 }
 
 bool RunCache::put(Span& run) {
-  if (run.pages > kMaxRunPages || bytes() + run.bytes() > kMaxBytes) return false;
+  const auto fits = [&] { return bytes() + run.bytes() <= kMaxBytes; };
+  if (run.pages > kMaxRunPages || !fits()) return false;
   const Guard guard(lock_);
+  if (!fits()) return false;
   run.state = Span::State::kCached;
   runs_[run.pages - 1].push_front(&run);
   bytes_.add(run.bytes());
