@@ -202,16 +202,14 @@ void* allocate_large(const heap::LargeRequest& request) {
   if (request.bytes > heap::kMaxRequestBytes || request.alignment > heap::kMaxRequestBytes) {
     return nullptr;
   }
-  Site site{};
-  uint32_t shard = 0;
+  Site home{};
   if (!os::single_threaded() || heap::arena_count() > 1) {
     const int32_t cpu = os::rseq::current_cpu(fast_path.area);
-    site = cpu >= 0 ? site_of(cpu) : site_without_rseq();
-    shard = Home::find(site, nullptr).site.shard;
+    home = Home::find(cpu >= 0 ? site_of(cpu) : site_without_rseq(), nullptr).site;
   }
   void* block = nullptr;
-  with_room_for(request.bytes, site.arena, [&](uint32_t arena, heap::Growth growth) {
-    block = heap::allocate_large(arena, request, growth, shard);
+  with_room_for(request.bytes, home.arena, [&](uint32_t arena, heap::Growth growth) {
+    block = heap::allocate_large(arena, request, growth, home.shard);
     return block != nullptr;
   });
   return block;

@@ -1,4 +1,5 @@
-// The poolChains between the private lists and the spans: a sharded pool for each arena.
+// The poolChains between the private lists and the spans. Each arena has two sharded pools: the
+// shared chains and the reserves.
 #pragma once
 
 #include "cache/batch.hpp"

@@ -140,7 +140,6 @@ TEST_F(Cache, AConsumerLeavesScrambledBatchesForThieves) {
 TEST_F(Cache, CpusThatReuseTheirOwnBlocksStopRobbingEachOther) {
   if (cpu_count() < 2) GTEST_SKIP() << "stealing needs two CPUs";
   if (no_rseq_reason() != nullptr) GTEST_SKIP() << "a thread's habits end with it";
-  std::thread([] {}).join();
   const auto take_turns = [&](int rounds) {
     for (int turn = 0; turn < 2 * rounds; ++turn) {
       on_cpu(turn % 2, [&] {
@@ -171,7 +170,6 @@ TEST_F(Cache, CpusThatReuseTheirOwnBlocksStopRobbingEachOther) {
 TEST_F(Cache, OrderedBatchesOfAnotherCpuGoHomeIfFreedAmongTheOwn) {
   if (cpu_count() < 2) GTEST_SKIP() << "needs two CPUs";
   if (no_rseq_reason() != nullptr) GTEST_SKIP() << "a thread's habits end with it";
-  std::thread([] {}).join();
   const auto foreign_after_reuse = [&](size_t own_batches) {
     drain_all();
     std::vector<void*> blocks;
