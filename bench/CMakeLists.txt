@@ -35,7 +35,7 @@ target_link_libraries(bench_measure PRIVATE poolalloc_cli_lib)
 # The allocator once more, with epoch/base/lock.hpp ahead of its own. Not for every build of the
 # tests, as it doubles the compiling of the allocator.
 get_target_property(core_sources poolalloc_core SOURCES)
-string(REGEX MATCHALL "poolalloc_[a-z]+" layers "${core_sources}")
+string(REGEX MATCHALL "poolalloc_[a-z_]+" layers "${core_sources}")
 add_library(bench_timed_core STATIC EXCLUDE_FROM_ALL)
 foreach(layer IN LISTS layers)
   get_target_property(sources ${layer} SOURCES)

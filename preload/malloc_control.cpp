@@ -8,8 +8,8 @@
 #include "api/startup.hpp"
 #include "base/bits.hpp"
 #include "base/text.hpp"
-#include "cache/census.hpp"
 #include "export.hpp"
+#include "stats/census.hpp"
 
 // Whoever takes this file from libpoolalloc.a gets the heap that it describes.
 asm(".globl __libc_malloc");
@@ -20,16 +20,16 @@ namespace {
 // The largest value that glibc accepts for M_MXFAST.
 constexpr int kMaxFastBytes = 160;
 
-cache::Census current_census() {
+stats::Census current_census() {
   api::ensure_started();
-  cache::Census census{};
-  cache::take_census(census);
+  stats::Census census{};
+  stats::take_census(census);
   return census;
 }
 
 // glibc's mapped chunks are our direct blocks, its fast bins our cached blocks, and its free chunks
 // our free runs.
-struct mallinfo2 to_mallinfo(const cache::Census& census) {
+struct mallinfo2 to_mallinfo(const stats::Census& census) {
   struct mallinfo2 info = {};
   info.hblks = census.direct_blocks;
   info.hblkhd = census.direct_bytes;
@@ -58,7 +58,7 @@ void write_amount(Text& xml, std::string_view element, std::string_view type, ui
   xml << "<" << element << " type=\"" << type << "\" size=\"" << size << "\"/>\n";
 }
 
-void write_totals(Text& xml, const cache::Census& census) {
+void write_totals(Text& xml, const stats::Census& census) {
   const struct mallinfo2 info = to_mallinfo(census);
   write_total(xml, "fast", info.smblks, info.fsmblks);
   write_total(xml, "rest", info.ordblks, excess(info.fordblks, info.fsmblks));
@@ -70,7 +70,7 @@ void write_totals(Text& xml, const cache::Census& census) {
 }
 
 // The layout is glibc's, with one heap, because monitoring tools parse it.
-void write_xml(Text& xml, const cache::Census& census) {
+void write_xml(Text& xml, const stats::Census& census) {
   xml << "<malloc version=\"1\">\n<heap nr=\"0\">\n<sizes>\n";
   for (const auto& size_class : census.classes) {
     if (size_class.cached == 0) continue;

@@ -23,8 +23,8 @@ endif()
 # it and no speed; code that runs once is made smaller still.
 set(optimised "$<OR:$<CONFIG:>,$<CONFIG:Release>>")
 target_compile_options(poolalloc_flags INTERFACE $<${optimised}:-O2>)
-file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp inspect/stats*.cpp inspect/profile_file.cpp
-  base/options.cpp base/text.cpp cache/census.cpp reclaim/cgroup.cpp reclaim/thread.cpp)
+file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp stats/stats*.cpp profile/profile_file.cpp
+  base/options.cpp base/text.cpp stats/census.cpp os/cgroup.cpp reclaim/thread.cpp)
 list(FILTER cold_sources EXCLUDE REGEX "topology/(topology|table)\\.cpp$")
 set_source_files_properties(${cold_sources} PROPERTIES COMPILE_OPTIONS $<${optimised}:-Os>)
 if(CMAKE_BUILD_TYPE MATCHES "^(Release)?$")  # a header precompiled at -O2 does not suit -Os
@@ -32,7 +32,7 @@ if(CMAKE_BUILD_TYPE MATCHES "^(Release)?$")  # a header precompiled at -O2 does 
 endif()
 
 # One object library per layer, in include order: a layer includes only those before it.
-set(layers base os pool topology heap cache reclaim inspect api)
+set(layers base os pool topology heap cache reclaim stats profile check object_pool api)
 add_library(poolalloc_core STATIC EXCLUDE_FROM_ALL)
 target_include_directories(poolalloc_core PUBLIC
   ${PROJECT_SOURCE_DIR}/src ${PROJECT_SOURCE_DIR}/include)

@@ -7,9 +7,9 @@
 #include "base/options.hpp"
 #include "cache/blocks.hpp"
 #include "cache/thread_cache.hpp"
+#include "check/check.hpp"
 #include "heap/block.hpp"
-#include "inspect/check.hpp"
-#include "inspect/profile.hpp"
+#include "profile/profile.hpp"
 #include "reclaim/poll.hpp"
 
 namespace poolalloc::api {
@@ -27,9 +27,9 @@ void* try_allocate_general(const heap::LargeRequest& request) {
   ensure_started();
   void* block = nullptr;
   if (options.check) [[unlikely]] {
-    block = inspect::checked_allocate(request.bytes, request.alignment, request.zeroed);
-  } else if (options.profile != nullptr && inspect::should_sample(request.bytes)) [[unlikely]] {
-    block = inspect::allocate_sampled(request.bytes, request.alignment, request.zeroed);
+    block = check::checked_allocate(request.bytes, request.alignment, request.zeroed);
+  } else if (options.profile != nullptr && profile::should_sample(request.bytes)) [[unlikely]] {
+    block = profile::allocate_sampled(request.bytes, request.alignment, request.zeroed);
   } else if (request.bytes > heap::kMaxSmallBytes) {
     block = cache::allocate_large(request);
   } else {
@@ -71,10 +71,10 @@ heap::Block find_large(const void* pointer) {
 [[gnu::noinline]] void deallocate_general(void* pointer, size_t claimed_size) {
   size_t bytes = 0;
   if (options.check) {
-    inspect::checked_deallocate(pointer, claimed_size);
+    check::checked_deallocate(pointer, claimed_size);
   } else {
     const heap::Block block = find_large(pointer);
-    if (block.note != nullptr) inspect::forget_sample(block.note);
+    if (block.note != nullptr) profile::forget_sample(block.note);
     heap::free_large(pointer);
     bytes = block.size;
   }
@@ -116,10 +116,10 @@ void* reallocate_large(void* pointer, size_t size) {
   // A profile must not gain or lose a block by its being resized.
   const bool may_stay = options.profile == nullptr
                             ? size > heap::kMaxSmallBytes / 2
-                            : block.note != nullptr && size >= inspect::Sampler::kWindow;
+                            : block.note != nullptr && size >= profile::Sampler::kWindow;
   if (may_stay && size <= heap::kMaxRequestBytes) {
     if (void* resized = cache::resize_large(pointer, size)) {
-      if (block.note != nullptr) inspect::resize_sample(block.note, size);
+      if (block.note != nullptr) profile::resize_sample(block.note, size);
       if (size > block.size) {
         reclaim::poll(After::kAllocation, size - block.size);
       } else if (size < block.size - block.size / 2) {
@@ -136,7 +136,7 @@ void* reallocate_large(void* pointer, size_t size) {
 void* allocate_slow(size_t size) noexcept {
   // The profiler shuts the fast path, to count every allocation here.
   if (size < cache::fast_path.size_end ||
-      (size <= heap::kMaxTableBytes && !options.check && inspect::thread_sampler.skip(size))) {
+      (size <= heap::kMaxTableBytes && !options.check && profile::thread_sampler.skip(size))) {
     const heap::SizeClass size_class = cache::fast_path.classes.look_up(size);
     void* block = nullptr;
     return cache::pop_any(size_class, block) ? block : refill(size_class);
@@ -144,7 +144,7 @@ void* allocate_slow(size_t size) noexcept {
   return allocate_general(size, kMinAlignment, false);
 }
 
-void deallocate_slow(void* block) noexcept { deallocate_missed(block, inspect::kUnknownSize); }
+void deallocate_slow(void* block) noexcept { deallocate_missed(block, check::kUnknownSize); }
 
 void deallocate_sized_slow(void* block, size_t size) noexcept { deallocate_missed(block, size); }
 
@@ -182,7 +182,7 @@ void* reallocate_slow(void* block, size_t size) noexcept {
     return nullptr;
   }
   if (options.check) [[unlikely]] {
-    void* moved = inspect::checked_reallocate(block, size);
+    void* moved = check::checked_reallocate(block, size);
     reclaim::poll(After::kAllocation);
     return or_no_memory(moved);
   }
@@ -193,7 +193,7 @@ void* reallocate_slow(void* block, size_t size) noexcept {
 size_t usable_size_slow(const void* block) noexcept {
   if (block == nullptr) return 0;
   if (options.check) [[unlikely]]
-    return inspect::checked_usable_size(block);
+    return check::checked_usable_size(block);
   const heap::Tag tag = heap::tag_at(address_of(block));
   return tag != 0 ? heap::class_bytes(tag) : heap::find_block(block).size;
 }

@@ -4,9 +4,9 @@
 #include <pthread.h>
 
 #include "cache/lifecycle.hpp"
-#include "inspect/profile.hpp"
-#include "inspect/quarantine.hpp"
+#include "check/quarantine.hpp"
 #include "os/process.hpp"
+#include "profile/profile.hpp"
 #include "reclaim/poll.hpp"
 
 // glibc's lock on the list of streams, which is recursive.
@@ -23,8 +23,8 @@ namespace {
 constinit thread_local bool locked = false;
 
 void for_each_lock(LockVisitor visit) {
-  inspect::for_each_check_lock(visit);
-  inspect::for_each_profile_lock(visit);
+  check::for_each_check_lock(visit);
+  profile::for_each_profile_lock(visit);
   cache::for_each_lock(visit);
 }
 

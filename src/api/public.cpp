@@ -6,7 +6,7 @@
 
 #include "api/allocate.hpp"
 #include "api/startup.hpp"
-#include "inspect/profile.hpp"
+#include "profile/profile.hpp"
 #include "reclaim/clients.hpp"
 #include "reclaim/limit.hpp"
 
@@ -45,7 +45,7 @@ void poolalloc_set_memory_limit(size_t bytes) {
 
 int poolalloc_write_profile(const char* path) {
   api::ensure_started();
-  return inspect::write_profile(path);
+  return profile::write_profile(path);
 }
 
 const char* poolalloc_version() { return POOLALLOC_VERSION; }

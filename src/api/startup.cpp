@@ -10,12 +10,12 @@
 #include "base/options.hpp"
 #include "base/system_call.hpp"
 #include "cache/lifecycle.hpp"
-#include "inspect/check.hpp"
-#include "inspect/profile.hpp"
-#include "inspect/stats.hpp"
+#include "check/check.hpp"
 #include "os/fence.hpp"
+#include "profile/profile.hpp"
 #include "reclaim/poll.hpp"
 #include "reclaim/reclaimer.hpp"
+#include "stats/stats.hpp"
 #include "topology/topology.hpp"
 
 extern "C" [[gnu::visibility("default")]] void* __libc_stack_end;
@@ -72,7 +72,7 @@ void read_options(const char* const* environment) {
   options = parse_options(environment, STDERR_FILENO);
   if (options.memory_limit) reclaim::set_memory_limit(*options.memory_limit);
   if (options.stats) summary_output.open();
-  if (options.profile != nullptr) inspect::start_profiler();
+  if (options.profile != nullptr) profile::start_profiler();
 }
 
 // The heap itself waits for the first allocation, which a trivial process never makes. These cannot
@@ -88,11 +88,11 @@ void read_options(const char* const* environment) {
 
 // The heap stays usable: other threads and later destructors go on allocating.
 [[gnu::destructor(101)]] void on_exit() {
-  if (options.check) inspect::flush_quarantine();
-  if (options.profile != nullptr) inspect::write_profile_at_exit();
+  if (options.check) check::flush_quarantine();
+  if (options.profile != nullptr) profile::write_profile_at_exit();
   if (options.stats) {
     ensure_started();
-    inspect::print_summary(summary_output.descriptor());
+    stats::print_summary(summary_output.descriptor());
   }
 }
 
@@ -122,7 +122,7 @@ void before_thread_creation() {
 
 size_t release_memory() {
   ensure_started();
-  if (options.check) inspect::flush_quarantine();
+  if (options.check) check::flush_quarantine();
   return reclaim::release_all();
 }
 

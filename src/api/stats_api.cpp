@@ -9,17 +9,17 @@
 #include "api/startup.hpp"
 #include "base/bits.hpp"
 #include "base/text.hpp"
-#include "cache/census.hpp"
-#include "inspect/stats.hpp"
 #include "reclaim/reclaimer.hpp"
+#include "stats/census.hpp"
+#include "stats/stats.hpp"
 
 namespace poolalloc::api {
 namespace {
 
-cache::Census current_census() {
+stats::Census current_census() {
   ensure_started();
-  cache::Census census{};
-  cache::take_census(census);
+  stats::Census census{};
+  stats::take_census(census);
   return census;
 }
 
@@ -78,7 +78,7 @@ int poolalloc_get_stats(poolalloc_stats* stats, size_t size) {
 int poolalloc_get_class_stats(size_t index, poolalloc_class_stats* stats, size_t size) {
   if (stats == nullptr) return EINVAL;
   const auto census = api::current_census();
-  if (index >= poolalloc::cache::Census::class_count) return ENOENT;
+  if (index >= poolalloc::stats::Census::class_count) return ENOENT;
   const auto& entry = census.classes[index];
   return api::copy_out(
       {.block_size = entry.block_size, .in_use = entry.in_use, .cached = entry.cached}, stats,
@@ -98,9 +98,9 @@ int poolalloc_get_node_stats(size_t index, poolalloc_node_stats* stats, size_t s
 }
 
 size_t poolalloc_stats_text(char* buffer, size_t size) {
-  return api::format(poolalloc::inspect::write_stats_text, buffer, size);
+  return api::format(poolalloc::stats::write_stats_text, buffer, size);
 }
 
 size_t poolalloc_stats_json(char* buffer, size_t size) {
-  return api::format(poolalloc::inspect::write_stats_json, buffer, size);
+  return api::format(poolalloc::stats::write_stats_json, buffer, size);
 }

@@ -3,7 +3,7 @@
 #include "cache/shared.hpp"
 #include "heap/arenas.hpp"
 #include "heap/usage.hpp"
-#include "reclaim/cgroup.hpp"
+#include "os/cgroup.hpp"
 #include "reclaim/reclaimer.hpp"
 
 namespace poolalloc::reclaim {
@@ -32,7 +32,7 @@ void follow_cgroup() {
   if (chosen_limit.get() != kUnset || resident < next_cgroup_reading.get()) return;
   next_cgroup_reading.set(2 * resident);
   // A failure looks like no limit, and may be only a lack of descriptors or a chroot.
-  if (const size_t limit = cgroup_memory_limit()) cgroup_limit.set(limit);
+  if (const size_t limit = os::cgroup_memory_limit()) cgroup_limit.set(limit);
 }
 
 bool enforce_bounds() {

@@ -20,7 +20,7 @@ class Cache : public test::WholeAllocator {
   static size_t capacity() { return list_capacity(heap::class_for(kSize)); }
 
   static uint64_t batches_moved() {
-    const Census::Batches batches = census().batches;
+    const stats::Census::Batches batches = census().batches;
     return batches.head + batches.stolen + batches.victim + batches.spans;
   }
 
@@ -71,9 +71,9 @@ TEST_F(Cache, LooksAtTheHeadThenStealsThenTakesVictimsThenSpans) {
   leave_batches_on(0, 1, supply);
 
   std::string order;
-  for (Census::Batches before = census().batches; !order.ends_with("spans");) {
+  for (stats::Census::Batches before = census().batches; !order.ends_with("spans");) {
     supply.push_back(api::allocate(kSize));
-    const Census::Batches now = census().batches;
+    const stats::Census::Batches now = census().batches;
     if (now.head != before.head) order += " head";
     if (now.stolen != before.stolen) order += " steal";
     if (now.victim != before.victim) order += " victim";

@@ -9,8 +9,8 @@
 #include <vector>
 
 #include "api/require.h"
-#include "cache/census.hpp"
 #include "heap/geometry.hpp"
+#include "stats/census.hpp"
 
 namespace faults {
 
@@ -113,7 +113,7 @@ class StampedHeap {
 };
 
 inline void require_consistent_heap() {
-  if (const char* fault = poolalloc::cache::verify()) {
+  if (const char* fault = poolalloc::stats::verify()) {
     fprintf(stderr, "the heap is inconsistent: %s\n", fault);
     abort();
   }

@@ -13,10 +13,10 @@
 #include "api/allocate.hpp"
 #include "api/startup.hpp"
 #include "base/bits.hpp"
-#include "cache/census.hpp"
 #include "poolalloc/poolalloc.h"
 #include "reclaim/reclaimer.hpp"
 #include "require.hpp"
+#include "stats/census.hpp"
 
 namespace poolalloc {
 namespace {
@@ -42,7 +42,7 @@ void for_each_probe(size_t size, Visit visit) {
 }
 
 void verify_heap() {
-  const char* fault = cache::verify();
+  const char* fault = stats::verify();
   require(fault == nullptr, fault);
 }
 
@@ -72,8 +72,8 @@ class Run {
     poolalloc_set_memory_limit(0);
     poolalloc_release();
     verify_heap();
-    static cache::Census census;
-    cache::take_census(census);
+    static stats::Census census;
+    stats::take_census(census);
     require(census.in_use == 0, "nothing is in use once all is freed");
   }
 

@@ -10,7 +10,7 @@
 
 #include "base/bits.hpp"
 #include "base/parse.hpp"
-#include "reclaim/cgroup.hpp"
+#include "os/cgroup.hpp"
 #include "require.hpp"
 
 namespace poolalloc {
@@ -56,7 +56,7 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   }
   unopened = text;
   opened = closed = 0;
-  const size_t limit = reclaim::cgroup_memory_limit("/root");
+  const size_t limit = os::cgroup_memory_limit("/root");
   require(closed == opened, "every file is closed");
   require(limit == 0 || (opened > 2 && text.find(std::to_string(limit)) != std::string::npos),
           "a limit comes from one of the group's files");

@@ -11,3 +11,4 @@ if(CMAKE_CROSSCOMPILING AND CMAKE_SYSTEM_PROCESSOR STREQUAL aarch64)
       "QEMU_UNAME=6.19.0;QEMU_SET_ENV=LD_PRELOAD=$<TARGET_FILE:poolalloc>;POOLALLOC_STATS=1"
     PASS_REGULAR_EXPRESSION "mode thread-cache .this arm64 kernel")
 endif()
+poolalloc_unit_test(cgroup_test cgroup_test.cpp)

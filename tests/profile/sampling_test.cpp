@@ -7,10 +7,10 @@
 #include <csignal>
 #include <vector>
 
-#include "inspect/sampler.hpp"
-#include "inspect/stack.hpp"
+#include "profile/sampler.hpp"
+#include "profile/stack.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 namespace {
 
 constexpr size_t kWindow = Sampler::kWindow;
@@ -171,4 +171,4 @@ TEST_F(Stack, AWrongTableEndsTheStackAndNotTheProcess) {
 #endif
 
 }  // namespace
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

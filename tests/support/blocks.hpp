@@ -9,8 +9,8 @@
 #include "api/allocate.hpp"
 #include "api/startup.hpp"
 #include "base/options.hpp"
-#include "cache/census.hpp"
 #include "reclaim/clock.hpp"
+#include "stats/census.hpp"
 
 namespace poolalloc::test {
 
@@ -27,7 +27,7 @@ class WholeAllocator : public testing::Test {
 
   ~WholeAllocator() override { sched_setaffinity(0, sizeof allowed_, &allowed_); }
 
-  void TearDown() override { EXPECT_STREQ(cache::verify(), nullptr); }
+  void TearDown() override { EXPECT_STREQ(stats::verify(), nullptr); }
 
   // The only way that time passes.
   static void advance_epochs(uint64_t count) {
@@ -58,9 +58,9 @@ class WholeAllocator : public testing::Test {
     for (void* block : blocks) api::deallocate(block);
   }
 
-  static cache::Census census() {
-    cache::Census result;
-    cache::take_census(result);
+  static stats::Census census() {
+    stats::Census result;
+    stats::take_census(result);
     return result;
   }
 

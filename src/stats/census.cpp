@@ -1,4 +1,4 @@
-#include "cache/census.hpp"
+#include "stats/census.hpp"
 
 #include "cache/lifecycle.hpp"
 #include "cache/private_cache.hpp"
@@ -8,8 +8,10 @@
 #include "heap/direct.hpp"
 #include "heap/usage.hpp"
 
-namespace poolalloc::cache {
+namespace poolalloc::stats {
 namespace {
+
+using namespace cache;
 
 // Private lists and the batches in chains.
 template <typename Visit>
@@ -39,6 +41,10 @@ void count_arena(uint32_t index, Census& census) {
     const size_t cached = excess(free_blocks * info.bytes, totals.purged_bytes);
     census.classes[c - heap::kFirstClass].in_use += in_use;
     census.classes[c - heap::kFirstClass].cached += cached;
+    census.classes[c - heap::kFirstClass].spans += totals.spans;
+    const size_t in_caches = (free_blocks - totals.free_blocks) * info.bytes;
+    census.cached_block_bytes += in_caches;
+    census.gap_bytes += excess(cached, in_caches);
     node.in_use += in_use;
     node.cached += cached;
     span_bytes += totals.spans * info.span_pages * heap::kPageBytes;
@@ -87,6 +93,7 @@ void take_census(Census& census) {
   census.no_rseq_reason = no_rseq_reason();
   for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
     census.classes[c - heap::kFirstClass].block_size = heap::kClasses[c].bytes;
+    census.classes[c - heap::kFirstClass].span_blocks = heap::kClasses[c].span_blocks;
   }
   census.direct_blocks = heap::direct_block_count();
   census.direct_bytes = heap::direct_block_bytes();
@@ -97,6 +104,8 @@ void take_census(Census& census) {
   census.returned = heap::usage.returned();
   census.peak = std::max(heap::usage.peak(), census.resident);
   census.mapped = heap::usage.mapped();
+  census.metadata = excess(census.resident, census.direct_bytes) / heap::kChunkBytes *
+                    sizeof(heap::ChunkMetadata);
   census.batches.spans = uncached_span_batches.load(std::memory_order_relaxed);
   for (const PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
     census.batches.spans += cache->span_batches.get();
@@ -128,4 +137,4 @@ const char* verify() {
   return resident == heap::usage.resident() ? nullptr : "the resident size is miscounted";
 }
 
-}  // namespace poolalloc::cache
+}  // namespace poolalloc::stats

@@ -2,7 +2,7 @@
 // part of that hierarchy is mounted where: on a host all of it, in a container often only the
 // container's group. Both are relative to our cgroup namespace, so the group's folder is the mount
 // point plus what remains of the group's path after the mount's root.
-#include "reclaim/cgroup.hpp"
+#include "os/cgroup.hpp"
 
 #include <climits>
 #include <string_view>
@@ -12,7 +12,7 @@
 #include "os/file.hpp"
 #include "os/memory.hpp"
 
-namespace poolalloc::reclaim {
+namespace poolalloc::os {
 namespace {
 
 using std::string_view;
@@ -88,7 +88,7 @@ string_view without_final_slash(string_view path) {
 // versions a line that names it overrules the unified hierarchy's.
 bool find_group(Search& search) {
   if (!search.folder.assign(search.root)) return false;
-  os::LineReader lines(search.folder.file("/proc/self/cgroup"), search.line);
+  LineReader lines(search.folder.file("/proc/self/cgroup"), search.line);
   bool found = false;
   for (string_view line; !search.version1 && lines.next(line);) {
     const string_view id = take_field(line, ':');
@@ -103,7 +103,7 @@ bool find_group(Search& search) {
 
 // Lowers the limit to the number after `label` in a file of the current folder. "max" is no number.
 void read_limit(Search& search, string_view name, string_view label = "") {
-  os::LineReader lines(search.folder.file(name), search.line);
+  LineReader lines(search.folder.file(name), search.line);
   for (string_view line; lines.next(line);) {
     if (!take_prefix(line, label)) continue;
     const uint64_t limit = parse_number(trim(line)).value_or(0);
@@ -140,7 +140,7 @@ void search_mount(Search& search, string_view mount_root, string_view mount_poin
 
 // Lines are: ID PARENT DEVICE ROOT MOUNT_POINT OPTIONS [TAG...] - TYPE SOURCE SUPER_OPTIONS
 void search_mounts(Search& search) {
-  os::LineReader lines(search.folder.file("/proc/self/mountinfo"), search.mount_line);
+  LineReader lines(search.folder.file("/proc/self/mountinfo"), search.mount_line);
   for (string_view line; lines.next(line);) {
     for (int field = 0; field < 3; ++field) take_field(line, ' ');
     const string_view mount_root = take_field(line, ' ');
@@ -158,15 +158,15 @@ void search_mounts(Search& search) {
 }  // namespace
 
 size_t cgroup_memory_limit(const char* root) {
-  const size_t bytes = align_up(sizeof(Search), os::page_size());
-  auto* search = pointer_to<Search>(os::map(bytes));
+  const size_t bytes = align_up(sizeof(Search), page_size());
+  auto* search = pointer_to<Search>(map(bytes));
   if (search == nullptr) return 0;
   search->root = root;
   search->limit = kUnlimited;
   if (find_group(*search)) search_mounts(*search);
   const size_t limit = search->limit;
-  os::unmap(address_of(search), bytes);
+  unmap(address_of(search), bytes);
   return limit == kUnlimited ? 0 : limit;
 }
 
-}  // namespace poolalloc::reclaim
+}  // namespace poolalloc::os

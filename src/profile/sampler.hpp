@@ -6,7 +6,7 @@
 
 #include "base/bits.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 
 // The bytes that a thread allocates are cut into windows, and one byte of each window is marked at
 // random. The allocation that holds a mark stands for a whole window. Every byte has the same
@@ -57,4 +57,4 @@ class Sampler {
   uint64_t random_ = 0;
 };
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

@@ -1,9 +1,9 @@
-#include "api/object_pool_seats.hpp"
+#include "object_pool/seats.hpp"
 
 #include "os/fence.hpp"
 #include "os/process.hpp"
 
-namespace poolalloc::api {
+namespace poolalloc::object_pool {
 namespace {
 
 // Without rseq, asking for the CPU costs more than a swap. A thread that has moved soon finds its
@@ -111,4 +111,4 @@ uint32_t Seats::reset_after_fork() {
   return magazines;
 }
 
-}  // namespace poolalloc::api
+}  // namespace poolalloc::object_pool

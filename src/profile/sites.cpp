@@ -1,11 +1,11 @@
-#include "inspect/sites.hpp"
+#include "profile/sites.hpp"
 
 #include <algorithm>
 #include <new>
 
 #include "os/metadata.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 namespace {
 
 constexpr size_t kChainBits = 14;
@@ -115,4 +115,4 @@ void print_sites(Text& out) {
   });
 }
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

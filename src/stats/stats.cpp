@@ -1,17 +1,17 @@
-#include "inspect/stats.hpp"
+#include "stats/stats.hpp"
 
 #include <string_view>
 
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
-#include "cache/census.hpp"
 #include "reclaim/reclaimer.hpp"
+#include "stats/census.hpp"
 #include "topology/topology.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::stats {
 namespace {
 
-std::string_view mode_name(const cache::Census& census) {
+std::string_view mode_name(const Census& census) {
   return census.no_rseq_reason == nullptr ? "rseq" : "thread-cache";
 }
 
@@ -33,7 +33,7 @@ void write_reason(Text& text, const char* reason) {
   if (reason != nullptr) text << " (" << reason << ")";
 }
 
-void write_summary(Text& text, const cache::Census& census) {
+void write_summary(Text& text, const Census& census) {
   text << "poolalloc " POOLALLOC_VERSION " (pid " << static_cast<uint64_t>(system_call(SYS_getpid))
        << "): mode " << mode_name(census);
   write_reason(text, census.no_rseq_reason);
@@ -79,15 +79,15 @@ void write_node_number(Text& text, int64_t node, std::string_view unbound) {
 }  // namespace
 
 void print_summary(int descriptor) {
-  cache::Census census{};
-  cache::take_census(census);
+  Census census{};
+  take_census(census);
   Text text(descriptor);
   write_summary(text, census);
 }
 
 void write_stats_text(Text& text) {
-  cache::Census census{};
-  cache::take_census(census);
+  Census census{};
+  take_census(census);
   write_summary(text, census);
 
   for (size_t index = 0; index < census.node_count; ++index) {
@@ -109,8 +109,8 @@ void write_stats_text(Text& text) {
 }
 
 void write_stats_json(Text& json) {
-  cache::Census census{};
-  cache::take_census(census);
+  Census census{};
+  take_census(census);
 
   json << "{\n  \"version\": \"" POOLALLOC_VERSION "\",\n  \"mode\": \"" << mode_name(census)
        << "\",\n  \"mode_reason\": ";
@@ -155,4 +155,4 @@ void write_stats_json(Text& json) {
   json << "\n  ]\n}\n";
 }
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::stats

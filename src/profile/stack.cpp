@@ -1,4 +1,4 @@
-#include "inspect/stack.hpp"
+#include "profile/stack.hpp"
 
 #include <dlfcn.h>
 #include <link.h>
@@ -9,9 +9,9 @@
 
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
-#include "inspect/unwind_table.hpp"
+#include "profile/unwind_table.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 namespace {
 
 using Base = Rule::Base;
@@ -161,4 +161,4 @@ class Walker {
   return count;
 }
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

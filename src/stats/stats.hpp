@@ -3,7 +3,7 @@
 
 #include "base/text.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::stats {
 
 // A few lines on the mode in use, memory, batches, topology and the reclaimer.
 void print_summary(int descriptor);
@@ -13,4 +13,4 @@ void write_stats_text(Text& text);
 
 void write_stats_json(Text& json);
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::stats

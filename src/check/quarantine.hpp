@@ -6,7 +6,7 @@
 
 #include "base/lock.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::check {
 
 struct FreedBlock {
   uintptr_t start;
@@ -25,4 +25,4 @@ void for_each_check_lock(LockVisitor visit);
 // Whether each of the bytes has this value.
 bool is_filled(uintptr_t start, size_t bytes, unsigned char value);
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::check

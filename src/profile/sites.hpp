@@ -8,7 +8,7 @@
 
 #include "base/text.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 
 struct Amount {
   uint64_t blocks = 0;
@@ -46,4 +46,4 @@ Site* find_site(std::span<const uintptr_t> stack);
 // Prints all sites in the text format for heap profiles that every pprof reads.
 void print_sites(Text& out);
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

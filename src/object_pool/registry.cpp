@@ -1,18 +1,16 @@
-// The functions behind poolalloc::Pool<T>, and the list through which epochs reach every pool.
+#include "object_pool/registry.hpp"
+
 #include <pthread.h>
 
 #include <atomic>
 #include <cstdint>
 #include <new>
 
-#include "api/object_pool.hpp"
-#include "api/startup.hpp"
 #include "os/metadata.hpp"
 #include "os/process.hpp"
-#include "poolalloc/pool.hpp"
 #include "reclaim/clients.hpp"
 
-namespace poolalloc::api {
+namespace poolalloc::object_pool {
 
 // Registrations are reused but never freed or unlinked. So the list needs no lock, which epochs
 // could not hold over destructors anyway, and a fork always finds it whole.
@@ -121,9 +119,10 @@ void connect() {
   reclaim::set_client(age_all);
 }
 
+}  // namespace
+
 ObjectPool* create(ObjectPool::Destroy destroy_object) {
   static constinit pthread_once_t once = PTHREAD_ONCE_INIT;
-  ensure_started();
   pthread_once(&once, connect);
   ObjectPool* const pool = ObjectPool::create(destroy_object);
   if (pool == nullptr) return nullptr;
@@ -159,21 +158,4 @@ void destroy(ObjectPool& pool) {
   }
 }
 
-ObjectPool& unwrap(poolalloc_pool* pool) { return *reinterpret_cast<ObjectPool*>(pool); }
-
-}  // namespace
-}  // namespace poolalloc::api
-
-using poolalloc::api::unwrap;
-
-poolalloc_pool* poolalloc_pool_create(void (*destroy_object)(void*)) noexcept {
-  return reinterpret_cast<poolalloc_pool*>(poolalloc::api::create(destroy_object));
-}
-
-void poolalloc_pool_destroy(poolalloc_pool* pool) noexcept {
-  poolalloc::api::destroy(unwrap(pool));
-}
-
-void* poolalloc_pool_get(poolalloc_pool* pool) noexcept { return unwrap(pool).get(); }
-
-void poolalloc_pool_put(poolalloc_pool* pool, void* object) noexcept { unwrap(pool).put(object); }
+}  // namespace poolalloc::object_pool

@@ -1,4 +1,4 @@
-#include "reclaim/cgroup.hpp"
+#include "os/cgroup.hpp"
 
 #include <ftw.h>
 #include <gtest/gtest.h>
@@ -10,7 +10,7 @@
 
 #include "os/file.hpp"
 
-namespace poolalloc::reclaim {
+namespace poolalloc::os {
 namespace {
 
 constexpr char kVersion1Unlimited[] = "9223372036854771712\n";
@@ -138,4 +138,4 @@ TEST_F(CgroupTest, LineReaderSkipsOnlyTheLinesThatDoNotFit) {
 }
 
 }  // namespace
-}  // namespace poolalloc::reclaim
+}  // namespace poolalloc::os

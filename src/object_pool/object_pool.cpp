@@ -1,4 +1,4 @@
-#include "api/object_pool.hpp"
+#include "object_pool/object_pool.hpp"
 
 #include "base/options.hpp"
 #include "os/metadata.hpp"
@@ -7,7 +7,7 @@
 #include "reclaim/reclaimer.hpp"
 #include "topology/topology.hpp"
 
-namespace poolalloc::api {
+namespace poolalloc::object_pool {
 namespace {
 
 constexpr uint32_t kLane = 0;
@@ -202,4 +202,4 @@ void ObjectPool::reset_after_fork() {
   private_magazines_.store(seats_.reset_after_fork(), std::memory_order_relaxed);
 }
 
-}  // namespace poolalloc::api
+}  // namespace poolalloc::object_pool

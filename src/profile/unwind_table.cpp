@@ -1,4 +1,4 @@
-#include "inspect/unwind_table.hpp"
+#include "profile/unwind_table.hpp"
 
 #include <algorithm>
 #include <cstring>
@@ -6,7 +6,7 @@
 
 #include "base/bits.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 namespace {
 
 using Base = Rule::Base;
@@ -284,4 +284,4 @@ bool find_frame_rules(uintptr_t table, uintptr_t pc, FrameRules& rules) {
   return Replay(common, function).run(in, pc, rules);
 }
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

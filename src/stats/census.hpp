@@ -5,7 +5,7 @@
 
 #include "heap/size_class.hpp"
 
-namespace poolalloc::cache {
+namespace poolalloc::stats {
 
 // In bytes. Exact while no other thread allocates.
 struct Census {
@@ -13,6 +13,8 @@ struct Census {
     uint64_t block_size;
     uint64_t in_use;
     uint64_t cached;
+    uint64_t spans;        // a count
+    uint64_t span_blocks;  // how many blocks one span has
   };
   struct Node {
     int64_t node;  // the kernel's number, or -1
@@ -40,9 +42,13 @@ struct Census {
   uint64_t returned;
   uint64_t peak;
   uint64_t mapped;
-  uint64_t free_page_bytes;  // the part of `cached` that is whole pages
-  uint64_t free_runs;        // a count
-  uint64_t direct_blocks;    // a count of blocks with a mapping of their own
+  uint64_t metadata;  // the allocator's own tables, which `resident` leaves out
+  // The three parts of `cached`.
+  uint64_t cached_block_bytes;  // free blocks in private lists and chains
+  uint64_t gap_bytes;           // free blocks in spans, between live ones
+  uint64_t free_page_bytes;     // whole pages
+  uint64_t free_runs;           // a count
+  uint64_t direct_blocks;       // a count of blocks with a mapping of their own
   uint64_t direct_bytes;
   Batches batches;
   uint64_t probes;  // chains of other shards that were tried
@@ -54,4 +60,4 @@ void take_census(Census& census);
 // use the allocator meanwhile, and no epoch may run.
 const char* verify();
 
-}  // namespace poolalloc::cache
+}  // namespace poolalloc::stats

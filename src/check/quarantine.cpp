@@ -1,4 +1,4 @@
-#include "inspect/quarantine.hpp"
+#include "check/quarantine.hpp"
 
 #include <algorithm>
 #include <cstring>
@@ -9,7 +9,7 @@
 #include "cache/blocks.hpp"
 #include "os/memory.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::check {
 namespace {
 
 // Read as a pointer, eight of these fault on every supported machine.
@@ -150,4 +150,4 @@ void flush_quarantine() {
 
 void for_each_check_lock(LockVisitor visit) { visit(lock); }
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::check

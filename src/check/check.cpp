@@ -7,7 +7,7 @@
 // the slack (the block's size less the program's) and a checksum of slack, address and state. Every
 // free replaces the live seal, so none is left in free memory, whatever becomes of that memory
 // later.
-#include "inspect/check.hpp"
+#include "check/check.hpp"
 
 #include <algorithm>
 #include <atomic>
@@ -18,9 +18,9 @@
 #include "base/text.hpp"
 #include "cache/blocks.hpp"
 #include "heap/block.hpp"
-#include "inspect/profile.hpp"
+#include "profile/profile.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::check {
 namespace {
 
 constexpr unsigned char kGuardByte = 0xf5;  // in neither ASCII nor UTF-8
@@ -84,8 +84,8 @@ Checked validate(const void* pointer, const char* if_freed) {
 void* try_allocate(size_t size, size_t alignment, bool zeroed, size_t room) {
   const size_t padding = kOverhead + room;
   if (size > PTRDIFF_MAX - padding) return nullptr;
-  void* pointer = options.profile != nullptr && should_sample(size)
-                      ? allocate_sampled(size, alignment, zeroed, padding)
+  void* pointer = options.profile != nullptr && profile::should_sample(size)
+                      ? profile::allocate_sampled(size, alignment, zeroed, padding)
                       : cache::allocate(size + padding, alignment, zeroed);
   if (pointer != nullptr) Checked{heap::find_block(pointer), size}.arm();
   return pointer;
@@ -97,7 +97,7 @@ void retire(const Checked& checked) {
   if (before != checked.seal(State::kLive)) {
     report_misuse("double free", pointer_to(checked.block.start));
   }
-  if (checked.block.note != nullptr) forget_sample(checked.block.note);
+  if (checked.block.note != nullptr) profile::forget_sample(checked.block.note);
   quarantine({checked.block.start, checked.size + checked.guard_bytes(), checked.block.size});
 }
 
@@ -116,8 +116,8 @@ void* checked_reallocate(void* block, size_t size) {
   if (size >= kResizeInPlace) {
     const size_t capacity = old.block.size - kOverhead;
     if (size <= capacity && capacity - size <= std::min(size, kMostRoom)) {
-      if (old.block.note != nullptr && size >= Sampler::kWindow)
-        resize_sample(old.block.note, size);
+      if (old.block.note != nullptr && size >= profile::Sampler::kWindow)
+        profile::resize_sample(old.block.note, size);
       Checked{old.block, size}.arm();
       return block;
     }
@@ -143,4 +143,4 @@ size_t checked_usable_size(const void* block) {
   return validate(block, "size asked of a freed block").size;
 }
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::check

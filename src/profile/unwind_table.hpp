@@ -4,7 +4,7 @@
 
 #include <cstdint>
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 
 // How to get a value of the caller's. Only the stack and frame pointers are followed, since
 // compiled code describes its frames by no other register.
@@ -27,4 +27,4 @@ struct FrameRules {
 // are none or they use something that is not understood.
 bool find_frame_rules(uintptr_t table, uintptr_t pc, FrameRules& rules);
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

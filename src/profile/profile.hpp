@@ -4,9 +4,9 @@
 #include <cstddef>
 
 #include "base/lock.hpp"
-#include "inspect/sampler.hpp"
+#include "profile/sampler.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 
 inline constinit thread_local Sampler thread_sampler;
 
@@ -36,4 +36,4 @@ void write_profile_at_exit();
 
 void for_each_profile_lock(LockVisitor visit);
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

@@ -8,7 +8,7 @@
 #include "cache/blocks.hpp"
 #include "os/rseq_stack.hpp"
 
-namespace poolalloc::api {
+namespace poolalloc::object_pool {
 
 // The objects below `low_water` are aged: they were victims when a get took their batch, and have
 // not been used since. Without this, one busy object would keep its whole batch alive.
@@ -49,4 +49,4 @@ struct Magazine : os::rseq::Stack {
   Magazine* next = nullptr;
 };
 
-}  // namespace poolalloc::api
+}  // namespace poolalloc::object_pool

@@ -4,13 +4,13 @@
 #include <atomic>
 #include <cstdint>
 
-#include "api/object_pool_magazine.hpp"
-#include "api/object_pool_seats.hpp"
+#include "object_pool/magazine.hpp"
+#include "object_pool/seats.hpp"
 #include "os/process.hpp"
 #include "pool/pin.hpp"
 #include "pool/sharded_pool.hpp"
 
-namespace poolalloc::api {
+namespace poolalloc::object_pool {
 
 struct PoolRegistration;
 
@@ -73,4 +73,4 @@ class ObjectPool {
   Seats seats_;
 };
 
-}  // namespace poolalloc::api
+}  // namespace poolalloc::object_pool

@@ -5,14 +5,14 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "api/object_pool_magazine.hpp"
 #include "base/bits.hpp"
 #include "cache/fast_path.hpp"
+#include "object_pool/magazine.hpp"
 #include "os/rseq.hpp"
 #include "pool/pin.hpp"
 #include "pool/shard_range.hpp"
 
-namespace poolalloc::api {
+namespace poolalloc::object_pool {
 
 // The fast paths pop and push in place, in one restartable sequence. For anything else a thread
 // swaps the magazine out, has it alone, and swaps it back. If it is preempted in between it blocks
@@ -69,4 +69,4 @@ class Seats {
   Seat seats_[kSeats];
 };
 
-}  // namespace poolalloc::api
+}  // namespace poolalloc::object_pool

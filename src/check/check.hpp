@@ -5,9 +5,9 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "inspect/quarantine.hpp"
+#include "check/quarantine.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::check {
 
 inline constexpr size_t kUnknownSize = SIZE_MAX;
 
@@ -23,4 +23,4 @@ void checked_deallocate(void* block, size_t claimed_size);
 // The size that was asked for: the bytes after it are guarded.
 size_t checked_usable_size(const void* block);
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::check

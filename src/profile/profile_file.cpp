@@ -9,12 +9,12 @@
 #include "base/parse.hpp"
 #include "base/system_call.hpp"
 #include "base/text.hpp"
-#include "inspect/profile.hpp"
-#include "inspect/sites.hpp"
 #include "os/file.hpp"
 #include "os/metadata.hpp"
+#include "profile/profile.hpp"
+#include "profile/sites.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 namespace {
 
 constexpr uint64_t kMostNamesTried = 10'000;
@@ -152,4 +152,4 @@ void write_profile_at_exit() {
 
 void for_each_profile_lock(LockVisitor visit) { visit(lock); }
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

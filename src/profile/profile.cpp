@@ -1,16 +1,16 @@
 // Records samples. profile_file.cpp writes them out.
-#include "inspect/profile.hpp"
+#include "profile/profile.hpp"
 
 #include <atomic>
 #include <new>
 
 #include "cache/blocks.hpp"
 #include "heap/size_class.hpp"
-#include "inspect/sites.hpp"
-#include "inspect/stack.hpp"
 #include "os/metadata.hpp"
+#include "profile/sites.hpp"
+#include "profile/stack.hpp"
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 namespace {
 
 constexpr size_t kMaxFrames = 64;
@@ -67,4 +67,4 @@ void forget_sample(void* note) {
   os::free_metadata(note, sizeof(Sample));
 }
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

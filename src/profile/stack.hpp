@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <span>
 
-namespace poolalloc::inspect {
+namespace poolalloc::profile {
 
 // Fills `frames`, innermost first, and returns how many there are. Leaves out the frames of
 // libpoolalloc's shared libraries. Needs no frame pointers, and stops at code that has no unwind
@@ -15,4 +15,4 @@ namespace poolalloc::inspect {
 // malloc while it holds the lock that unwinding needs once a JIT compiler has registered frames.
 size_t capture_stack(std::span<uintptr_t> frames);
 
-}  // namespace poolalloc::inspect
+}  // namespace poolalloc::profile

@@ -1,1 +1,0 @@
-poolalloc_unit_test(cgroup_test cgroup_test.cpp)
