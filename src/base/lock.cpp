@@ -2,6 +2,8 @@
 
 #include <linux/futex.h>
 
+#include <bit>
+
 #include "base/system_call.hpp"
 
 namespace poolalloc {
@@ -10,7 +12,8 @@ namespace {
 // Longer than nearly every critical section, and shorter than a sleep and a wake-up.
 constexpr int kSpins = 200;
 
-constinit std::atomic<uint32_t> last_thread_id{0};
+// The futex is the half of the word that has the flag.
+static_assert(std::endian::native == std::endian::little);
 
 void relax() {
 #if defined(__x86_64__)
@@ -22,33 +25,30 @@ void relax() {
 
 }  // namespace
 
-// Gives the thread its id, and counts one more acquisition if it is the holder already.
+// Counts one more acquisition if the caller is the holder already.
 bool Lock::reenter() {
-  while (thread_id_ == 0) {
-    thread_id_ = last_thread_id.fetch_add(2, std::memory_order_relaxed) + 2;
-  }
   if (!held_by_caller()) return false;
   ++depth_;
   return true;
 }
 
 bool Lock::try_lock() {
-  uint32_t unlocked = 0;
-  return reenter() ||
-         word_.compare_exchange_strong(unlocked, thread_id_, std::memory_order_acquire);
+  uintptr_t unlocked = 0;
+  return reenter() || word_.compare_exchange_strong(unlocked, self(), std::memory_order_acquire);
 }
 
 void Lock::lock_slow() {
   if (reenter()) return;
-  uint32_t claim = thread_id_;
+  uintptr_t claim = self();
   for (int spins = 0;; ++spins) {
-    uint32_t seen = word_.load(std::memory_order_relaxed);
+    uintptr_t seen = word_.load(std::memory_order_relaxed);
     if (seen == 0) {
       if (word_.compare_exchange_weak(seen, claim, std::memory_order_acquire)) return;
     } else if (spins < kSpins) {
       relax();
     } else if (word_.compare_exchange_weak(seen, seen | kSleepers, std::memory_order_relaxed)) {
-      system_call(SYS_futex, &word_, FUTEX_WAIT_PRIVATE, seen | kSleepers, nullptr);
+      system_call(SYS_futex, &word_, FUTEX_WAIT_PRIVATE, static_cast<uint32_t>(seen | kSleepers),
+                  nullptr);
       // The unlock that woke us cleared the flag, and others may still sleep.
       claim |= kSleepers;
     }

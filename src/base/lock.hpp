@@ -14,18 +14,15 @@ namespace poolalloc {
 class Lock {
  public:
   void lock() {
-    uint32_t unlocked = 0;
-    const uint32_t self = thread_id_;
-    if (self == 0 || !word_.compare_exchange_strong(unlocked, self, std::memory_order_acquire)) {
-      lock_slow();
-    }
+    uintptr_t unlocked = 0;
+    if (!word_.compare_exchange_strong(unlocked, self(), std::memory_order_acquire)) lock_slow();
   }
 
   bool try_lock();
 
   // Relaxed: only this thread ever stores its own id.
   bool held_by_caller() const {
-    return thread_id_ != 0 && (word_.load(std::memory_order_relaxed) & ~kSleepers) == thread_id_;
+    return (word_.load(std::memory_order_relaxed) & ~kSleepers) == self();
   }
 
   void unlock() {
@@ -37,17 +34,17 @@ class Lock {
   }
 
  private:
-  static constexpr uint32_t kSleepers = 1;
+  static constexpr uintptr_t kSleepers = 1;
 
   bool reenter();
   void lock_slow();
   void wake_one();
 
-  // Even, and 0 until the thread first locks. Unlike the kernel's id, it survives fork.
-  static inline constinit thread_local uint32_t thread_id_ = 0;
+  // Even, unique among live threads, and unlike the kernel's id the same after fork.
+  static uintptr_t self() { return reinterpret_cast<uintptr_t>(__builtin_thread_pointer()); }
 
-  std::atomic<uint32_t> word_{0};  // 0, or the holder's id | kSleepers
-  uint32_t depth_ = 0;             // the holder's acquisitions after its first
+  std::atomic<uintptr_t> word_{0};  // 0, or the holder's id | kSleepers
+  uint32_t depth_ = 0;              // the holder's acquisitions after its first
 };
 
 class [[nodiscard]] Guard {
