@@ -11,6 +11,7 @@
 #include "base/system_call.hpp"
 #include "cache/lifecycle.hpp"
 #include "check/check.hpp"
+#include "heap/usage.hpp"
 #include "os/fence.hpp"
 #include "profile/profile.hpp"
 #include "reclaim/poll.hpp"
@@ -117,7 +118,7 @@ void before_thread_creation() {
     topology::load();
     cache::adopt_topology();
   }
-  reclaim::note_thread_creation();
+  reclaim::note_thread_creation(heap::usage.resident());
 }
 
 size_t release_memory() {

@@ -8,8 +8,6 @@
 
 namespace poolalloc::reclaim {
 
-enum class After : uint8_t { kAllocation, kFree };
-
 namespace detail {
 inline constinit thread_local ptrdiff_t poll_countdown = 0;
 void attend(After call);
@@ -23,10 +21,6 @@ inline void poll(After call, size_t bytes = 0) {
     detail::attend(call);
   }
 }
-
-// For the library that replaces pthread_create: once, and then before each of the program's calls.
-void watch_thread_creation();
-void note_thread_creation();
 
 void reset_after_fork();
 

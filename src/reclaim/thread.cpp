@@ -31,6 +31,14 @@ constinit Relaxed<ThreadCreator> creator;
 constinit Relaxed<uint64_t> next_try_epoch;
 constinit std::atomic<uint32_t> stop_requested{0};
 
+constinit Relaxed<bool> watching_creation;
+constinit Relaxed<bool> program_has_threads;
+constinit Relaxed<bool> forked;
+
+// glibc frees under its thread-stack lock only in a process that has created a thread. So until a
+// child of fork does, it may start ours from free, and must if it does nothing but free.
+constinit thread_local bool may_start_from_free = false;
+
 // Held across pthread_create and pthread_join. Unlike other Locks it encloses allocation, so fork
 // does not take it, and the child makes a new one.
 constinit Lock control;
@@ -189,11 +197,36 @@ void sponsor_thread() {
 void set_thread_creator(ThreadCreator create) { creator.set(create); }
 
 bool thread_running() { return running.get(); }
-bool thread_ever_started() { return ever_started.get(); }
 
 void start_thread() {
   if (running.get() || keep_off_control || process_id.get() == 0) return;
   if (options.thread && epochs() >= next_try_epoch.get()) controlled(false, start);
+}
+
+size_t big_heap_bytes() {
+  // glibc's flag also counts our own thread, and those of a parent.
+  if (!program_has_threads.get() && !os::single_threaded() && !ever_started.get() &&
+      !(forked.get() && watching_creation.get())) {
+    program_has_threads.set(true);
+  }
+  return program_has_threads.get() ? kThreadedHeapBytes : kLoneHeapBytes;
+}
+
+void consider_thread(After call, size_t heap_bytes) {
+  if (!options.thread || running.get() || heap_bytes < big_heap_bytes()) return;
+  // A lone thread gets company only once there is something to return. For it, even free is safe.
+  if (os::single_threaded() ? idle_bytes() >= kThreadedHeapBytes
+                            : call == After::kAllocation || may_start_from_free) {
+    start_thread();
+  }
+}
+
+void watch_thread_creation() { watching_creation.set(true); }
+
+void note_thread_creation(size_t heap_bytes) {
+  may_start_from_free = false;
+  if (!program_has_threads.get()) program_has_threads.set(true);
+  if (heap_bytes >= kThreadedHeapBytes) start_thread();
 }
 
 void wake_thread() {
@@ -229,6 +262,9 @@ void reset_thread_after_fork() {
   next_try_epoch.set(0);
   pauses = 0;
   has_sponsor = false;
+  forked.set(true);
+  program_has_threads.set(false);
+  may_start_from_free = watching_creation.get();
   sponsor_thread();
 }
 

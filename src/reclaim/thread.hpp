@@ -7,9 +7,27 @@
 #include <pthread.h>
 
 #include <atomic>
+#include <cstddef>
 #include <cstdint>
 
 namespace poolalloc::reclaim {
+
+enum class After : uint8_t { kAllocation, kFree };
+
+// In a program that has threads, one more is no surprise.
+inline constexpr size_t kThreadedHeapBytes = size_t{8} << 20;
+inline constexpr size_t kLoneHeapBytes = size_t{64} << 20;
+
+// One of those two. A smaller heap gets no thread, and has no files read for it.
+size_t big_heap_bytes();
+
+// Starts the thread if it is time to. For slow paths, with no Lock held. `heap_bytes` is the
+// resident memory that the thread could ever return.
+void consider_thread(After call, size_t heap_bytes);
+
+// For the library that replaces pthread_create: once, and then before each of the program's calls.
+void watch_thread_creation();
+void note_thread_creation(size_t heap_bytes);
 
 // Not 0 once the thread has found nothing to do. A slow path that sees it calls wake_thread.
 [[gnu::visibility("hidden")]] extern std::atomic<uint32_t> thread_dozing;
@@ -23,7 +41,6 @@ using ThreadCreator = int (*)(pthread_t*, const pthread_attr_t*, void* (*)(void*
 void set_thread_creator(ThreadCreator create);
 
 bool thread_running();
-bool thread_ever_started();
 
 // Starts the thread unless it runs, is switched off or has just failed to start. It calls into
 // glibc, so the caller holds no Lock and, if there may be other threads, is not inside free: glibc
