@@ -46,6 +46,7 @@ void resume_parent() {
 }
 
 void resume_child() {
+  reset_permits_after_fork();
   if (locked) {
     cache::reset_after_fork();
     for_each_lock(unlock);

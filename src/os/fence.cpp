@@ -29,6 +29,8 @@ bool fence_cpu(uint32_t cpu) {
   return fence(MEMBARRIER_CMD_PRIVATE_EXPEDITED_RSEQ, MEMBARRIER_CMD_FLAG_CPU, cpu);
 }
 
+bool fence_cpus() { return fence(MEMBARRIER_CMD_PRIVATE_EXPEDITED_RSEQ, 0, 0); }
+
 bool fence_threads() { return fence(MEMBARRIER_CMD_PRIVATE_EXPEDITED, 0, 0); }
 
 }  // namespace poolalloc::os

@@ -1,4 +1,5 @@
-// Fences that one thread imposes on the others, so that their fast paths need none.
+// Fences that one thread imposes on the others, so that their fast paths need none. They fail
+// if the kernel refuses them, and once the program is confined, unless there is no other thread.
 #pragma once
 
 #include <cstdint>
@@ -11,6 +12,9 @@ void prepare_fences();
 
 // Aborts any restartable sequence in progress on `cpu`, and runs a memory barrier there.
 [[nodiscard]] bool fence_cpu(uint32_t cpu);
+
+// The same on every CPU, in one call.
+[[nodiscard]] bool fence_cpus();
 
 // Runs a memory barrier in every thread.
 [[nodiscard]] bool fence_threads();

@@ -7,6 +7,8 @@
 #include <span>
 #include <string_view>
 
+#include "base/confinement.hpp"
+
 namespace poolalloc::os {
 
 // An open descriptor, closed on destruction and on exec.
@@ -25,6 +27,7 @@ class File {
   size_t read(std::span<char> buffer) const;
 
  private:
+  Permit permit_;  // so that what was opened can be closed
   int descriptor_;
 };
 

@@ -4,12 +4,16 @@
 #include <atomic>
 #include <cstdint>
 
+#include "base/confinement.hpp"
+
 // Weak, because glibc has it only since 2.32.
 extern "C" [[gnu::weak, gnu::visibility("default")]] char __libc_single_threaded;
 
 namespace poolalloc::os {
 
-// True only if no second thread exists. It stays false once there has been one.
+using poolalloc::confined;
+
+// True only if no second thread exists, ours included. It stays false once there has been one.
 inline bool single_threaded() {
   return &__libc_single_threaded != nullptr && __libc_single_threaded != 0;
 }
