@@ -27,7 +27,8 @@ constexpr Subcommand kSubcommands[] = {
 };
 
 void print_help(std::FILE* stream) {
-  std::fputs("Usage: poolalloc SUBCOMMAND [ARGUMENT...]\n\n", stream);
+  std::fputs("Usage: poolalloc SUBCOMMAND [ARGUMENT...]\n       poolalloc help [SUBCOMMAND]\n\n",
+             stream);
   for (const Subcommand& subcommand : kSubcommands) {
     std::fprintf(stream, "  %-10s  %s\n", subcommand.name, subcommand.summary);
   }
@@ -40,18 +41,40 @@ void print_help(std::FILE* stream) {
       stream);
 }
 
-// `speaker` is the name that messages start with; it gains the subcommand once that is known.
-int dispatch(std::span<char* const> words, std::string& speaker) {
-  const std::string first = words[0];
+const Subcommand* find_subcommand(std::string_view name) {
   for (const Subcommand& subcommand : kSubcommands) {
-    if (first != subcommand.name) continue;
-    speaker += " " + first;
-    return subcommand.function(words.subspan(1));
+    if (name == subcommand.name) return &subcommand;
   }
-  if (first == "-h" || first == "--help" || first == "help") {
+  return nullptr;
+}
+
+bool asks_for_help(std::string_view word) {
+  return word == "-h" || word == "--help" || word == "help";
+}
+
+// `topics` are the words after "help".
+int help_command(std::span<char* const> topics) {
+  if (topics.empty() || asks_for_help(topics[0])) {
     print_help(stdout);
     return 0;
   }
+  const Subcommand* subcommand = find_subcommand(topics[0]);
+  if (subcommand == nullptr) {
+    throw Failure(kWrongUsage, std::string("no help for '") + topics[0] + "': not a subcommand");
+  }
+  char option[] = "--help";
+  char* const word = option;
+  return subcommand->function({&word, 1});
+}
+
+// `speaker` is the name that messages start with; it gains the subcommand once that is known.
+int dispatch(std::span<char* const> words, std::string& speaker) {
+  const std::string first = words[0];
+  if (const Subcommand* subcommand = find_subcommand(first)) {
+    speaker += " " + first;
+    return subcommand->function(words.subspan(1));
+  }
+  if (asks_for_help(first)) return help_command(words.subspan(1));
   if (first == "--version") {
     std::puts("poolalloc " POOLALLOC_VERSION);
     return 0;

@@ -104,6 +104,7 @@ class Run(CommandTest):
         for subcommand in subcommands:
             result = self.poolalloc(subcommand, "--help")
             self.assertEqual((result.returncode, result.stderr), (0, ""))
+            self.assertEqual(self.poolalloc("help", subcommand).stdout, result.stdout)
             for word in [f"poolalloc {subcommand}", *re.findall(r"--[a-z-]+", result.stdout)]:
                 for manual in manuals:
                     self.assertTrue(word in manual, f"{word} is not documented")
@@ -114,6 +115,7 @@ class Mistakes(CommandTest):
         for arguments, cause in [
             ([], "Usage: poolalloc"),
             (["ls"], "unknown subcommand 'ls'"),
+            (["help", "ls"], "no help for 'ls'"),
             (["--stats", "run", "true"], "unknown option '--stats'"),
             (["run"], "no command"),
             (["run", "--stats", "--"], "no command"),
