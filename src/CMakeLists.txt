@@ -23,7 +23,7 @@ endif()
 # it and no speed; code that runs once is made smaller still.
 set(optimised "$<OR:$<CONFIG:>,$<CONFIG:Release>>")
 target_compile_options(poolalloc_flags INTERFACE $<${optimised}:-O2>)
-file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp stats/stats*.cpp profile/profile_file.cpp
+file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp stats/s*.cpp profile/profile_file.cpp
   base/options.cpp base/text.cpp stats/census.cpp os/cgroup.cpp reclaim/thread.cpp)
 list(FILTER cold_sources EXCLUDE REGEX "topology/(topology|table)\\.cpp$")
 set_source_files_properties(${cold_sources} PROPERTIES COMPILE_OPTIONS $<${optimised}:-Os>)

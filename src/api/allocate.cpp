@@ -3,6 +3,7 @@
 #include <cerrno>
 #include <cstring>
 
+#include "api/inspection.hpp"
 #include "api/startup.hpp"
 #include "base/options.hpp"
 #include "cache/blocks.hpp"
@@ -25,10 +26,11 @@ constexpr size_t kGrowAheadBytes = 256;
 // Leaves errno alone.
 void* try_allocate_general(const heap::LargeRequest& request) {
   ensure_started();
+  serve_requests(request.bytes);
   void* block = nullptr;
   if (options.check) [[unlikely]] {
     block = check::checked_allocate(request.bytes, request.alignment, request.zeroed);
-  } else if (options.profile != nullptr && profile::should_sample(request.bytes)) [[unlikely]] {
+  } else if (profile::should_sample(request.bytes)) [[unlikely]] {
     block = profile::allocate_sampled(request.bytes, request.alignment, request.zeroed);
   } else if (request.bytes > heap::kMaxSmallBytes) {
     block = cache::allocate_large(request);
@@ -113,13 +115,12 @@ heap::Block find_large(const void* pointer) {
 
 void* reallocate_large(void* pointer, size_t size) {
   const heap::Block block = find_large(pointer);
-  // A profile must not gain or lose a block by its being resized.
-  const bool may_stay = options.profile == nullptr
-                            ? size > heap::kMaxSmallBytes / 2
-                            : block.note != nullptr && size >= profile::Sampler::kWindow;
+  serve_requests(size);
+  const bool may_stay =
+      size > heap::kMaxSmallBytes / 2 && profile::may_resize(block.note, block.size, size);
   if (may_stay && size <= heap::kMaxRequestBytes) {
     if (void* resized = cache::resize_large(pointer, size)) {
-      if (block.note != nullptr) profile::resize_sample(block.note, size);
+      profile::resized(resized, block.note, block.size, size);
       if (size > block.size) {
         reclaim::poll(After::kAllocation, size - block.size);
       } else if (size < block.size - block.size / 2) {
@@ -136,7 +137,7 @@ void* reallocate_large(void* pointer, size_t size) {
 void* allocate_slow(size_t size) noexcept {
   // The profiler shuts the fast path, to count every allocation here.
   if (size < cache::fast_path.size_end ||
-      (size <= heap::kMaxTableBytes && !options.check && profile::thread_sampler.skip(size))) {
+      (size <= heap::kMaxTableBytes && passes_shut_gate(size))) {
     const heap::SizeClass size_class = cache::fast_path.classes.look_up(size);
     void* block = nullptr;
     return cache::pop_any(size_class, block) ? block : refill(size_class);

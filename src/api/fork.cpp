@@ -3,6 +3,7 @@
 
 #include <pthread.h>
 
+#include "api/inspection.hpp"
 #include "cache/lifecycle.hpp"
 #include "check/quarantine.hpp"
 #include "os/process.hpp"
@@ -52,6 +53,7 @@ void resume_child() {
     for_each_lock(unlock);
     if (_IO_list_resetlock != nullptr) _IO_list_resetlock();
   }
+  reset_inspection_after_fork();
   reclaim::reset_after_fork();
 }
 

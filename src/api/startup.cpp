@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "api/fork.hpp"
+#include "api/inspection.hpp"
 #include "base/options.hpp"
 #include "base/system_call.hpp"
 #include "cache/lifecycle.hpp"
@@ -106,6 +107,7 @@ void detail::start() {
   if (started.load(std::memory_order_relaxed)) return;
   if (!options_read) read_options(find_environment());
   cache::start(options.check || options.profile != nullptr, options.check);
+  start_inspection();
   started.store(true, std::memory_order_release);
 }
 

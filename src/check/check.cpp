@@ -84,7 +84,7 @@ Checked validate(const void* pointer, const char* if_freed) {
 void* try_allocate(size_t size, size_t alignment, bool zeroed, size_t room) {
   const size_t padding = kOverhead + room;
   if (size > PTRDIFF_MAX - padding) return nullptr;
-  void* pointer = options.profile != nullptr && profile::should_sample(size)
+  void* pointer = profile::should_sample(size)
                       ? profile::allocate_sampled(size, alignment, zeroed, padding)
                       : cache::allocate(size + padding, alignment, zeroed);
   if (pointer != nullptr) Checked{heap::find_block(pointer), size}.arm();

@@ -1,10 +1,12 @@
-// The sampling heap profiler. It samples only if options.profile is set.
+// The sampling heap profiler. It samples from the start if options.profile is set, and otherwise
+// while `poolalloc profile` asks it to.
 #pragma once
 
 #include <cstddef>
 
 #include "base/lock.hpp"
 #include "profile/sampler.hpp"
+#include "stats/record.hpp"
 
 namespace poolalloc::profile {
 
@@ -13,8 +15,13 @@ inline constinit thread_local Sampler thread_sampler;
 // Called once, before the first allocation. Needs nothing of libc to be initialised.
 void start_profiler();
 
+// Relaxed: an allocation around the moment of a switch may count or not.
+inline bool sampling() {
+  return stats::record.sampling.load(std::memory_order_relaxed) != stats::kNotSampling;
+}
+
 // If true, the allocation must be made by allocate_sampled.
-inline bool should_sample(size_t size) { return !thread_sampler.skip(size); }
+inline bool should_sample(size_t size) { return sampling() && !thread_sampler.skip(size); }
 
 // Allocates size + padding bytes and leaves the padding out of the profile. If the block is sampled
 // after all, it has a note.
@@ -23,6 +30,17 @@ void* allocate_sampled(size_t size, size_t alignment, bool zeroed = false, size_
 // The block with this note was resized without a copy. `size` is at least Sampler::kWindow: a block
 // that becomes smaller than that must be allocated anew, to take its chance like any other.
 void resize_sample(void* note, size_t size);
+
+// Whether a block with pages of its own, and this note or none, may be resized without a copy. A
+// profile must not gain or lose a block by that.
+inline bool may_resize(const void* note, size_t /*old_size*/, size_t size) {
+  return note != nullptr ? size >= Sampler::kWindow : !sampling();
+}
+
+// It was, and is now at `block`.
+inline void resized(void* /*block*/, void* note, size_t /*old_size*/, size_t size) {
+  if (note != nullptr) resize_sample(note, size);
+}
 
 // The block with this note is being freed.
 void forget_sample(void* note);

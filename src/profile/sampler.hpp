@@ -16,9 +16,11 @@ class Sampler {
  public:
   static constexpr size_t kWindow = 512 * kKiB;
 
+  bool can_skip(size_t size) const { return size < until_event_; }
+
   // Counts an allocation that is certainly not sampled, or returns false and counts nothing.
   bool skip(size_t size) {
-    if (size >= until_event_) return false;
+    if (!can_skip(size)) return false;
     until_event_ -= size;
     return true;
   }

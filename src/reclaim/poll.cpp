@@ -4,6 +4,7 @@
 #include "heap/direct.hpp"
 #include "heap/usage.hpp"
 #include "reclaim/clock.hpp"
+#include "reclaim/observer.hpp"
 #include "reclaim/reclaimer.hpp"
 
 namespace poolalloc::reclaim {
@@ -44,6 +45,7 @@ void detail::attend(After call) {
   }
   if (enforce_bounds()) poll_countdown = kStrideNearLimit;
   if (!thread_running()) tick();
+  notify_observer(Moment::kChange);
 }
 
 void reset_after_fork() {

@@ -3,6 +3,7 @@
 #include "cache/aging.hpp"
 #include "cache/shared.hpp"
 #include "heap/usage.hpp"
+#include "reclaim/observer.hpp"
 
 namespace poolalloc::reclaim {
 namespace {
@@ -33,6 +34,7 @@ bool run_epoch() {
   cache::collect_rings();
   if (heap::usage.returned() != returned_before) heap::forget_peak();
   epochs_done.fetch_add(1, std::memory_order_relaxed);
+  notify_observer(Moment::kEpoch);
   return pending;
 }
 
@@ -47,6 +49,7 @@ size_t release_all() {
   heap::purge_pages(SIZE_MAX);
   cache::collect_rings();
   heap::forget_peak();
+  notify_observer(Moment::kChange);
   return heap::usage.returned() - returned_before;
 }
 

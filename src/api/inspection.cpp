@@ -1,0 +1,86 @@
+#include "api/inspection.hpp"
+
+#include "base/relaxed.hpp"
+#include "heap/usage.hpp"
+#include "os/process.hpp"
+#include "reclaim/observer.hpp"
+#include "reclaim/thread.hpp"
+#include "stats/publish.hpp"
+
+namespace poolalloc::api {
+namespace {
+
+using stats::record;
+
+constinit Relaxed<os::Nanoseconds> lease_end;
+
+bool on_lease() { return record.sampling.load() == stats::kSamplingOnLease; }
+
+void end_lease() {
+  if (on_lease()) record.sampling.store(stats::kNotSampling);
+}
+
+// Threads may race here and with the command. A lost start is made good by the command's next
+// request, and a lost stop by the end of the lease.
+void update_lease(uint32_t request) {
+  if (request == stats::kStartSampling) {
+    lease_end.set(os::monotonic_time() + stats::kLeaseMilliseconds * os::kMillisecond);
+    uint32_t off = stats::kNotSampling;
+    if (record.sampling.compare_exchange_strong(off, stats::kSamplingOnLease)) ++record.leases;
+  } else if (request == stats::kStopSampling) {
+    end_lease();
+  } else if (on_lease()) {
+    // Unsigned, so that a clock that has jumped back ends the lease too.
+    const os::Nanoseconds left = lease_end.get() - os::monotonic_time();
+    if (left > 2 * stats::kLeaseMilliseconds * os::kMillisecond) end_lease();
+  }
+}
+
+bool gate_must_be_shut() { return options.check || record.sampling.load() != stats::kNotSampling; }
+
+// Sequentially consistent: whoever sets the gate last has seen the last change to `sampling`.
+void set_gate() {
+  const std::atomic_ref<size_t> gate(*record.gate);
+  for (size_t wanted = 0; gate.load() != (wanted = gate_must_be_shut() ? 0 : detail::kOpenGate);) {
+    gate.store(wanted);
+  }
+}
+
+uint32_t take(std::atomic<uint32_t>& request) {
+  return request.load(std::memory_order_relaxed) != 0 ? request.exchange(0) : 0;
+}
+
+// The last test keeps a small process from the pages of the code that counts.
+void observe(reclaim::Moment moment) {
+  if (moment == reclaim::Moment::kEpoch) {
+    stats::publish_at_epoch();
+  } else if (!reclaim::thread_running() && heap::usage.peak() >= stats::kUncountedBytes) {
+    stats::publish_if_changed();
+  }
+}
+
+}  // namespace
+
+void start_inspection() {
+  if (options.profile != nullptr) record.sampling.store(stats::kSamplingSinceStart);
+  reclaim::observer.set(observe);
+}
+
+void detail::attend_to_shut_gate(size_t size) {
+  const uint32_t request = take(record.sampling_request);
+  // Reading the clock is a system call, which only an allocation that may be sampled is worth.
+  if (request != stats::kNoRequest || !profile::thread_sampler.can_skip(size)) {
+    update_lease(request);
+  }
+  set_gate();
+  if (take(record.count_request) != 0) stats::publish();
+}
+
+void reset_inspection_after_fork() {
+  stats::reset_publishing_after_fork();
+  // The next allocation opens the gate.
+  take(record.sampling_request);
+  end_lease();
+}
+
+}  // namespace poolalloc::api
