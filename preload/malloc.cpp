@@ -115,3 +115,6 @@ POOLALLOC_EXPORT [[gnu::alias("valloc")]] void* __libc_valloc(size_t) noexcept;
 POOLALLOC_EXPORT [[gnu::alias("pvalloc")]] void* __libc_pvalloc(size_t) noexcept;
 
 }  // extern "C"
+
+// Takes these hooks out of libpoolalloc.a even if only shared libraries call them.
+asm(".globl prctl, popen");

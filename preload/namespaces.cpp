@@ -14,12 +14,15 @@ using namespace poolalloc;
 
 int without_our_thread(long number, int first, int second) {
   const reclaim::ThreadPause pause;
-  long result = system_call(number, first, second);
+  const auto call = [&] {
+    const Permit permit(Permit::kDemanded);
+    return system_call(number, first, second);
+  };
+  long result = call();
   // The kernel frees a thread's id a moment before it takes the thread out of the process.
-  const std::atomic<uint32_t> never{0};
   for (int tries = 0; pause.stopped_thread() && result == -EINVAL && tries < 3; ++tries) {
-    os::wait(never, 0, os::kMillisecond);
-    result = system_call(number, first, second);
+    os::sleep_for(os::kMillisecond);
+    result = call();
   }
   if (result == 0) return 0;
   errno = static_cast<int>(-result);

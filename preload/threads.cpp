@@ -3,52 +3,56 @@
 #include <dlfcn.h>
 #include <grp.h>
 #include <pthread.h>
+#include <sched.h>
 #include <threads.h>
 #include <unistd.h>
 
-#include <atomic>
-
 #include "api/startup.hpp"
 #include "export.hpp"
-#include "reclaim/poll.hpp"
-#include "topology/dlerror_guard.hpp"
+#include "next.hpp"
+#include "os/own_thread.hpp"
+#include "os/scheduling.hpp"
+#include "reclaim/thread.hpp"
+
+// Unlike `setuid`, this name cannot be bound to another library's.
+extern "C"
+    [[gnu::alias("setuid"), gnu::visibility("hidden")]] int poolalloc_own_setuid(uid_t) noexcept;
 
 namespace {
 
-using poolalloc::reclaim::ThreadPause;
+using namespace poolalloc;
+using preload::next;
 
-// The definition that ours hides. Relaxed: every thread would find the same one.
-template <auto& kOurs>
-auto* next(const char* name) {
-  static constinit std::atomic<void*> found{nullptr};
-  void* function = found.load(std::memory_order_relaxed);
-  if (function == nullptr) {
-    const poolalloc::topology::DlerrorGuard guard;
-    function = dlsym(RTLD_NEXT, name);
-    found.store(function, std::memory_order_relaxed);
-  }
-  return reinterpret_cast<decltype(&kOurs)>(function);
-}
+constexpr id_t kUnchanged = -1;
 
-// The reclaimer calls this inside malloc. If the program has threads, one of which could be holding
-// the loader's lock, then its own call has already done the look-up.
 int create_unseen(pthread_t* thread, const pthread_attr_t* attributes, void* (*body)(void*),
                   void* argument) {
   return next<pthread_create>("pthread_create")(thread, attributes, body, argument);
 }
 
+// No call reaches the hooks of a library that was opened with dlopen.
 [[gnu::constructor(101)]] void announce_hooks() {
-  poolalloc::reclaim::set_thread_creator(create_unseen);
-  poolalloc::reclaim::watch_thread_creation();
+  if (next<pthread_create>("pthread_create") != nullptr) os::set_thread_creator(create_unseen);
+  if (dlsym(RTLD_DEFAULT, "setuid") == poolalloc_own_setuid) reclaim::watch_thread_creation();
 }
 
-// glibc repeats these calls in every thread, and aborts if the results differ. They would once the
-// program has changed its capabilities, which are per thread. A new thread inherits the caller's.
 template <auto& kOurs, typename... Arguments>
-int change_identity(const char* name, Arguments... arguments) {
-  const auto call = next<kOurs>(name);
-  const ThreadPause pause;
-  return call(arguments...);
+int change_identity(preload::Hook hook, bool only_effective_ids, Arguments... arguments) {
+  const auto call = next<kOurs>(hook);
+  if (reclaim::thread_is_hosted()) {
+    // glibc would repeat the call there, and abort if the results differ. They do once the program
+    // has changed its capabilities, which are per thread.
+    const reclaim::ThreadPause pause;
+    return call(arguments...);
+  }
+  const int result = call(arguments...);
+  if (result == 0) reclaim::follow_identity(only_effective_ids);
+  return result;
+}
+
+int noting(void (*note_success)(), int result) {
+  if (result == 0) note_success();
+  return result;
 }
 
 }  // namespace
@@ -57,51 +61,78 @@ extern "C" {
 
 POOLALLOC_EXPORT int pthread_create(pthread_t* thread, const pthread_attr_t* attributes,
                                     void* (*body)(void*), void* argument) noexcept {
-  poolalloc::api::before_thread_creation();
+  api::before_thread_creation();
   return create_unseen(thread, attributes, body, argument);
 }
 
 POOLALLOC_EXPORT int thrd_create(thrd_t* thread, thrd_start_t body, void* argument) {
-  poolalloc::api::before_thread_creation();
+  api::before_thread_creation();
   return next<thrd_create>("thrd_create")(thread, body, argument);
 }
 
-POOLALLOC_EXPORT int setuid(uid_t user) noexcept { return change_identity<setuid>("setuid", user); }
+POOLALLOC_EXPORT int setuid(uid_t user) noexcept {
+  return change_identity<setuid>("setuid", false, user);
+}
 
 POOLALLOC_EXPORT int setgid(gid_t group) noexcept {
-  return change_identity<setgid>("setgid", group);
+  return change_identity<setgid>("setgid", false, group);
 }
 
 POOLALLOC_EXPORT int seteuid(uid_t user) noexcept {
-  return change_identity<seteuid>("seteuid", user);
+  return change_identity<seteuid>("seteuid", true, user);
 }
 
 POOLALLOC_EXPORT int setegid(gid_t group) noexcept {
-  return change_identity<setegid>("setegid", group);
+  return change_identity<setegid>("setegid", true, group);
 }
 
 POOLALLOC_EXPORT int setreuid(uid_t real, uid_t effective) noexcept {
-  return change_identity<setreuid>("setreuid", real, effective);
+  return change_identity<setreuid>("setreuid", false, real, effective);
 }
 
 POOLALLOC_EXPORT int setregid(gid_t real, gid_t effective) noexcept {
-  return change_identity<setregid>("setregid", real, effective);
+  return change_identity<setregid>("setregid", false, real, effective);
 }
 
 POOLALLOC_EXPORT int setresuid(uid_t real, uid_t effective, uid_t saved) noexcept {
-  return change_identity<setresuid>("setresuid", real, effective, saved);
+  return change_identity<setresuid>("setresuid", real == kUnchanged && saved == kUnchanged, real,
+                                    effective, saved);
 }
 
 POOLALLOC_EXPORT int setresgid(gid_t real, gid_t effective, gid_t saved) noexcept {
-  return change_identity<setresgid>("setresgid", real, effective, saved);
+  return change_identity<setresgid>("setresgid", real == kUnchanged && saved == kUnchanged, real,
+                                    effective, saved);
 }
 
 POOLALLOC_EXPORT int setgroups(size_t count, const gid_t* groups) noexcept {
-  return change_identity<setgroups>("setgroups", count, groups);
+  return change_identity<setgroups>("setgroups", false, count, groups);
 }
 
 POOLALLOC_EXPORT int initgroups(const char* user, gid_t group) {
-  return change_identity<initgroups>("initgroups", user, group);
+  return change_identity<initgroups>("initgroups", false, user, group);
+}
+
+POOLALLOC_EXPORT int sched_setaffinity(pid_t thread, size_t bytes, const cpu_set_t* cpus) noexcept {
+  return noting(os::note_affinity_call,
+                next<sched_setaffinity>("sched_setaffinity")(thread, bytes, cpus));
+}
+
+POOLALLOC_EXPORT int pthread_setaffinity_np(pthread_t thread, size_t bytes,
+                                            const cpu_set_t* cpus) noexcept {
+  return noting(os::note_affinity_call,
+                next<pthread_setaffinity_np>("pthread_setaffinity_np")(thread, bytes, cpus));
+}
+
+POOLALLOC_EXPORT int sched_setscheduler(pid_t thread, int policy,
+                                        const sched_param* priority) noexcept {
+  return noting(os::note_policy_call,
+                next<sched_setscheduler>("sched_setscheduler")(thread, policy, priority));
+}
+
+POOLALLOC_EXPORT int pthread_setschedparam(pthread_t thread, int policy,
+                                           const sched_param* priority) noexcept {
+  return noting(os::note_policy_call,
+                next<pthread_setschedparam>("pthread_setschedparam")(thread, policy, priority));
 }
 
 }  // extern "C"

@@ -3,6 +3,7 @@
 // with the threads on whichever CPU its parent last ran. So the parent leaves rseq for the time.
 #include <cerrno>
 
+#include "api/fork.hpp"
 #include "cache/fast_path.hpp"
 #include "cache/thread_cache.hpp"
 #include "os/process.hpp"
@@ -12,12 +13,17 @@ using namespace poolalloc;
 extern "C" {
 
 [[gnu::used]] bool leave_rseq_for_vfork() {
+  api::in_vfork = true;
+  // Any filter that lets the child run a program allows rseq, which glibc calls at start-up.
+  const Permit permit(Permit::kDemanded);
   return !os::single_threaded() && os::rseq::current_cpu(cache::fast_path.area) >= 0 &&
          os::rseq::set_registered(false);
 }
 
 // Runs in the parent only.
 [[gnu::used]] int finish_vfork(long result, bool left_rseq) {
+  api::in_vfork = false;
+  const Permit permit(Permit::kDemanded);
   if (left_rseq && os::rseq::set_registered(true)) cache::give_up_thread_cache();
   if (result >= 0) return static_cast<int>(result);
   errno = static_cast<int>(-result);

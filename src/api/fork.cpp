@@ -34,6 +34,7 @@ void unlock(Lock& lock) { lock.unlock(); }
 void prepare() {
   locked = !os::single_threaded();
   if (!locked) return;
+  fork_gate.lock();
   // fork takes this after the handlers. Its holder may be in fflush, waiting for a stream whose
   // holder is in malloc; so it has to come before ours.
   if (_IO_list_lock != nullptr) _IO_list_lock();
@@ -44,6 +45,7 @@ void resume_parent() {
   if (!locked) return;
   for_each_lock(unlock);
   if (_IO_list_unlock != nullptr) _IO_list_unlock();
+  fork_gate.unlock();
 }
 
 void resume_child() {
@@ -52,12 +54,15 @@ void resume_child() {
     cache::reset_after_fork();
     for_each_lock(unlock);
     if (_IO_list_resetlock != nullptr) _IO_list_resetlock();
+    fork_gate.unlock();
   }
   reset_inspection_after_fork();
   reclaim::reset_after_fork();
 }
 
 }  // namespace
+
+constinit Lock fork_gate;
 
 void register_fork_handlers() { pthread_atfork(prepare, resume_parent, resume_child); }
 

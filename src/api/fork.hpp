@@ -1,6 +1,14 @@
 #pragma once
 
+#include "base/lock.hpp"
+
 namespace poolalloc::api {
+
+// Fork takes this before the heap's locks, so its holder may allocate.
+[[gnu::visibility("hidden")]] extern Lock fork_gate;
+
+// Set while the thread's child of vfork runs, which shares the variable.
+inline constinit thread_local bool in_vfork = false;
 
 // Call once, as early as possible, and not from inside malloc.
 void register_fork_handlers();

@@ -2,9 +2,13 @@
 #include "api/startup.hpp"
 
 #include <fcntl.h>
+#include <link.h>
 #include <sys/auxv.h>
 #include <sys/stat.h>
 #include <unistd.h>
+
+#include <algorithm>
+#include <span>
 
 #include "api/fork.hpp"
 #include "api/inspection.hpp"
@@ -15,6 +19,7 @@
 #include "heap/usage.hpp"
 #include "os/fence.hpp"
 #include "profile/profile.hpp"
+#include "profile/stack.hpp"
 #include "reclaim/poll.hpp"
 #include "reclaim/reclaimer.hpp"
 #include "stats/stats.hpp"
@@ -77,6 +82,20 @@ void read_options(const char* const* environment) {
   if (options.profile != nullptr) profile::start_profiler();
 }
 
+bool called_by_loader() {
+  const uintptr_t loader = _r_debug.r_ldbase;
+  if (loader == 0) return false;
+  const auto* header = pointer_to<const Elf64_Ehdr>(loader);
+  uintptr_t bytes = 0;
+  for (const auto& segment :
+       std::span(pointer_to<const Elf64_Phdr>(loader + header->e_phoff), header->e_phnum)) {
+    bytes = std::max(bytes, segment.p_vaddr + segment.p_memsz);
+  }
+  uintptr_t frames[16];
+  return std::ranges::any_of(std::span(frames, profile::capture_stack(frames)),
+                             [&](uintptr_t frame) { return frame - loader < bytes; });
+}
+
 // The heap itself waits for the first allocation, which a trivial process never makes. These cannot
 // be done there: it may come from inside pthread_atfork, or after the environment was cleared.
 [[gnu::constructor(101)]] void on_load(int, char**, char** environment) {
@@ -85,12 +104,14 @@ void read_options(const char* const* environment) {
     read_options(environment);
   }
   register_fork_handlers();
-  reclaim::sponsor_thread();
+  reclaim::sponsor_thread(called_by_loader);
 }
 
 // The heap stays usable: other threads and later destructors go on allocating.
 [[gnu::destructor(101)]] void on_exit() {
   if (options.check) check::flush_quarantine();
+  const Permit permit;
+  if (!permit) return;
   if (options.profile != nullptr) profile::write_profile_at_exit();
   if (options.stats) {
     ensure_started();
@@ -121,6 +142,13 @@ void before_thread_creation() {
     cache::adopt_topology();
   }
   reclaim::note_thread_creation(heap::usage.resident());
+}
+
+void before_confinement() {
+  // A child of vfork confines itself and the program that it will run, but not its parent.
+  if (in_vfork) return;
+  const reclaim::ThreadPause pause;
+  confine();
 }
 
 size_t release_memory() {

@@ -20,6 +20,10 @@ inline void ensure_started() {
 // The program is about to create a thread. Not to be called from inside malloc.
 void before_thread_creation();
 
+// The program is about to confine itself. Our thread ends, so that it is neither left outside the
+// confinement nor killed by it.
+void before_confinement();
+
 // Empties every cache, the quarantine included, and returns the bytes given back to the kernel.
 size_t release_memory();
 

@@ -25,7 +25,7 @@ constinit thread_local uint32_t own_share = 0;  // of `state`
 bool confined() { return (state.load(std::memory_order_relaxed) & kConfined) != 0; }
 
 void confine() {
-  if ((state.fetch_or(kConfined) & kConfined) != 0) return;
+  state.fetch_or(kConfined);
   // Not for ever: the child of a raw clone inherits the count without the holders.
   const timespec millisecond{0, 1'000'000};
   for (int tries = 0; tries < 1000; ++tries) {

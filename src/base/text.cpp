@@ -7,12 +7,15 @@
 #include <iterator>
 
 #include "base/bits.hpp"
+#include "base/quiet_signals.hpp"
 #include "base/system_call.hpp"
 
 namespace poolalloc {
 namespace {
 
 int write_all(void* descriptor, std::string_view piece) {
+  const Permit permit(Permit::kDemanded);
+  const QuietSignals quiet;
   while (!piece.empty()) {
     const long written = system_call(SYS_write, descriptor, piece.data(), piece.size());
     if (written == -EINTR) continue;

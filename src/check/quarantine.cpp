@@ -8,6 +8,7 @@
 #include "base/text.hpp"
 #include "cache/blocks.hpp"
 #include "os/memory.hpp"
+#include "os/process.hpp"
 
 namespace poolalloc::check {
 namespace {
@@ -85,11 +86,12 @@ void poison(FreedBlock block) {
 
 bool resident_pages_are_zero(Pages pages) {
   const size_t page = os::page_size();
+  const bool may_ask = !os::may_be_filtered();  // systemd's @system-service lacks mincore
   unsigned char resident[512];
   for (uintptr_t at = pages.start; at < pages.end;) {
     const size_t count = std::min(sizeof resident, (pages.end - at) / page);
     std::memset(resident, 1, count);  // what stands if the kernel will not tell
-    system_call(SYS_mincore, at, count * page, resident);
+    if (may_ask) system_call(SYS_mincore, at, count * page, resident);
     for (size_t i = 0; i < count; ++i, at += page) {
       if ((resident[i] & 1) != 0 && !is_filled(at, page, 0)) return false;
     }

@@ -184,7 +184,7 @@ bool ObjectPool::may_hold() const {
 
 // Only this pool: the caller may hold a lock that the destructors of another one need.
 void ObjectPool::age_if_nobody_else_does() {
-  if (reclaim::thread_running() || !may_hold()) return;
+  if (reclaim::thread_is_hosted() || !may_hold()) return;
   const os::Nanoseconds now = reclaim::now();
   // Relaxed: the exchange only picks one of the callers.
   os::Nanoseconds due = next_epoch_.load(std::memory_order_relaxed);

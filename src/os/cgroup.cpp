@@ -86,9 +86,9 @@ string_view without_final_slash(string_view path) {
 
 // Lines are ID:CONTROLLERS:PATH. A controller serves one hierarchy only, so on a system with both
 // versions a line that names it overrules the unified hierarchy's.
-bool find_group(Search& search) {
-  if (!search.folder.assign(search.root)) return false;
-  LineReader lines(search.folder.file("/proc/self/cgroup"), search.line);
+bool find_group(Search& search, string_view own_folder) {
+  if (!search.folder.assign(search.root) || !search.folder.append(own_folder)) return false;
+  LineReader lines(search.folder.file("/cgroup"), search.line);
   bool found = false;
   for (string_view line; !search.version1 && lines.next(line);) {
     const string_view id = take_field(line, ':');
@@ -140,7 +140,7 @@ void search_mount(Search& search, string_view mount_root, string_view mount_poin
 
 // Lines are: ID PARENT DEVICE ROOT MOUNT_POINT OPTIONS [TAG...] - TYPE SOURCE SUPER_OPTIONS
 void search_mounts(Search& search) {
-  LineReader lines(search.folder.file("/proc/self/mountinfo"), search.mount_line);
+  LineReader lines(search.folder.file("/mountinfo"), search.mount_line);
   for (string_view line; lines.next(line);) {
     for (int field = 0; field < 3; ++field) take_field(line, ' ');
     const string_view mount_root = take_field(line, ' ');
@@ -163,7 +163,10 @@ size_t cgroup_memory_limit(const char* root) {
   if (search == nullptr) return 0;
   search->root = root;
   search->limit = kUnlimited;
-  if (find_group(*search)) search_mounts(*search);
+  // The second describes the main thread, which may have ended. Not every sandbox has the first.
+  if (find_group(*search, "/proc/thread-self") || find_group(*search, "/proc/self")) {
+    search_mounts(*search);
+  }
   const size_t limit = search->limit;
   unmap(address_of(search), bytes);
   return limit == kUnlimited ? 0 : limit;

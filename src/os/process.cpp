@@ -2,6 +2,7 @@
 
 #include <linux/futex.h>
 #include <sched.h>
+#include <sys/prctl.h>
 #include <sys/random.h>
 #include <sys/resource.h>
 
@@ -13,17 +14,24 @@
 #include "base/system_call.hpp"
 
 namespace poolalloc::os {
-namespace {
 
-constexpr Nanoseconds kSecond = 1000 * kMillisecond;
-
-}  // namespace
+constinit std::atomic<bool> detail::has_had_bare_thread{false};
 
 uint32_t ask_cpu() {
+#if defined(__aarch64__)
+  // Its vDSO has no getcpu.
+  const Permit permit;
+  if (!permit) return 0;
+#endif
   const int saved = errno;
   const int cpu = sched_getcpu();
   errno = saved;
   return cpu < 0 ? 0 : cpu;
+}
+
+bool may_be_filtered() {
+  const long mode = system_call(SYS_prctl, PR_GET_SECCOMP);
+  return mode != 0 && mode != -EINVAL;  // a kernel without seccomp
 }
 
 uint64_t random_bits() {
@@ -46,14 +54,18 @@ Nanoseconds monotonic_time() {
 }
 
 void wait(const std::atomic<uint32_t>& word, uint32_t expected, Nanoseconds timeout) {
-  const timespec limit{static_cast<time_t>(timeout / kSecond),
-                       static_cast<long>(timeout % kSecond)};
+  const timespec limit = to_timespec(timeout);
   system_call(SYS_futex, &word, FUTEX_WAIT_PRIVATE, expected,
               timeout == kForever ? nullptr : &limit);
 }
 
 void wake_all(const std::atomic<uint32_t>& word) {
   system_call(SYS_futex, &word, FUTEX_WAKE_PRIVATE, INT_MAX);
+}
+
+void sleep_for(Nanoseconds time) {
+  const std::atomic<uint32_t> never{0};
+  wait(never, 0, time);
 }
 
 }  // namespace poolalloc::os

@@ -19,7 +19,7 @@ bool run_client() {
 
 void request_thread() {
   if (thread_dozing.load(std::memory_order_relaxed) != 0) wake_thread();
-  start_thread();
+  start_thread_for_client();
 }
 
 }  // namespace poolalloc::reclaim

@@ -3,15 +3,18 @@
 #include <sys/prctl.h>
 
 #include <cerrno>
-#include <csignal>
 #include <new>
+#include <utility>
 
-#include "base/bits.hpp"
+#include "base/blocked_signals.hpp"
 #include "base/lock.hpp"
 #include "base/options.hpp"
-#include "base/relaxed.hpp"
 #include "base/system_call.hpp"
 #include "os/fence.hpp"
+#include "os/identity.hpp"
+#include "os/own_thread.hpp"
+#include "os/scheduling.hpp"
+#include "os/sponsor.hpp"
 #include "reclaim/clients.hpp"
 #include "reclaim/clock.hpp"
 #include "reclaim/reclaimer.hpp"
@@ -19,38 +22,33 @@
 namespace poolalloc::reclaim {
 namespace {
 
-// Enough for the destructors of pooled objects.
-constexpr size_t kStackBytes = 512 * kKiB;
+using Kind = os::OwnThread::Kind;
+
 constexpr uint64_t kEpochsBetweenTries = 8;
 
-constinit Relaxed<bool> running;
-constinit Relaxed<bool> ever_started;
-constinit Relaxed<long> process_id;
-constinit Relaxed<long> thread_id;
-constinit Relaxed<ThreadCreator> creator;
-constinit Relaxed<uint64_t> next_try_epoch;
-constinit std::atomic<uint32_t> stop_requested{0};
-
+constinit Relaxed<Kind> running;
+constinit Relaxed<bool> ever_hosted;
+constinit Relaxed<bool> ids_in_reach{true};  // the program can still take on the thread's
 constinit Relaxed<bool> watching_creation;
 constinit Relaxed<bool> program_has_threads;
 constinit Relaxed<bool> forked;
+constinit Relaxed<long> process_id;
+constinit Relaxed<bool (*)()> called_by_loader;
+constinit std::atomic<uint32_t> stop_requested{0};
 
-// glibc frees under its thread-stack lock only in a process that has created a thread. So until a
-// child of fork does, it may start ours from free, and must if it does nothing but free.
-constinit thread_local bool may_start_from_free = false;
-
-// Held across pthread_create and pthread_join. Unlike other Locks it encloses allocation, so fork
-// does not take it, and the child makes a new one.
+// Held while the thread starts or stops. Unlike other Locks it may enclose allocation, so fork does
+// not take it, and the child makes a new one.
 constinit Lock control;
 // Guarded by `control`.
-constinit pthread_t handle;
-constinit pthread_key_t sponsor_key;
-constinit bool has_sponsor_key = false;
-constinit bool has_sponsor = false;
+constinit os::OwnThread thread;
+constinit os::Identity thread_identity;
 constinit int pauses = 0;
+constinit Kind paused = Kind::kNone;
 
-// On our thread, inside start_thread, and on a sponsor that is exiting.
+// On our thread, and under `control`.
 constinit thread_local bool keep_off_control = false;
+// For each thread, as one may be unfit to start ours while another is fit.
+constinit thread_local uint64_t next_try_epoch = 0;
 
 // Sequentially consistent, for one race: stop() sets its flag and then clears thread_dozing, while
 // the thread sets thread_dozing and then reads the flag.
@@ -59,16 +57,15 @@ bool should_stop() { return stop_requested.load() != 0; }
 // A slow path does its work and then reads thread_dozing, with no barrier between. So the thread
 // raises the flag one whole epoch before the look after which it sleeps: by then it sees the work
 // of every slow path that missed the flag.
-void* thread_main(void*) {
+void run_epochs(bool with_client) {
   keep_off_control = true;
-  thread_id.set(system_call(SYS_gettid));
   system_call(SYS_prctl, PR_SET_NAME, "poolalloc");
   while (!should_stop()) {
     if (claim_due_epochs(now()) == 0) {
       os::wait(stop_requested, 0, time_to_next_epoch() + 1);
       continue;
     }
-    const bool client_pending = run_client();
+    const bool client_pending = with_client && run_client();
     if (run_epoch() || client_pending) {
       thread_dozing.store(0);
     } else if (thread_dozing.exchange(1) != 0) {
@@ -76,136 +73,96 @@ void* thread_main(void*) {
       restart_epoch();
     }
   }
-  return nullptr;
-}
-
-// glibc carves the static thread-local data out of the stack. libc's own lies near its far end.
-size_t stack_bytes() {
-  const uintptr_t near = address_of(__builtin_thread_pointer());
-  const uintptr_t far = address_of(&errno);
-  return kStackBytes + align_up(std::max(near, far) - std::min(near, far), 64 * kKiB);
-}
-
-// Returns those that were not blocked before. SIG_SETMASK would unblock glibc's internal signals,
-// which is fatal on its timer thread.
-sigset_t block_signals() {
-  sigset_t added;
-  sigset_t before;
-  sigfillset(&added);
-  pthread_sigmask(SIG_BLOCK, &added, &before);
-  for (int number = 1; number < NSIG; ++number) {
-    if (sigismember(&added, number) == 1 && sigismember(&before, number) == 1) {
-      sigdelset(&added, number);
-    }
-  }
-  return added;
-}
-
-bool create() {
-  const ThreadCreator create_thread = creator.get() != nullptr ? creator.get() : pthread_create;
-  // Explicit attributes also keep us from the lock on the default ones, under which glibc
-  // allocates.
-  pthread_attr_t attributes;
-  if (pthread_attr_init(&attributes) != 0) return false;
-  const sigset_t blocked = block_signals();
-  int error = EINVAL;
-  for (size_t bytes = stack_bytes(); error == EINVAL && bytes <= kGiB; bytes *= 4) {
-    pthread_attr_setstacksize(&attributes, bytes);
-    error = create_thread(&handle, &attributes, thread_main, nullptr);
-  }
-  pthread_sigmask(SIG_UNBLOCK, &blocked, nullptr);
-  pthread_attr_destroy(&attributes);
-  return error == 0;
-}
-
-// Requires `control`.
-void stop() {
-  int cancel_state = 0;
-  pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-  stop_requested.store(1);
-  os::wake_all(stop_requested);
-  wake_thread();
-  pthread_join(handle, nullptr);
-  // The join returns a little before the kernel drops the thread, or much before under a debugger.
-  const std::atomic<uint32_t> never{0};
-  for (int tries = 0; tries < 5000; ++tries) {
-    if (system_call(SYS_tgkill, process_id.get(), thread_id.get(), 0) != 0) break;
-    os::wait(never, 0, os::kMillisecond / 20);
-  }
-  stop_requested.store(0);
   thread_dozing.store(0);
-  running.set(false);
-  pthread_setcancelstate(cancel_state, nullptr);
 }
 
 // A child of vfork or of a bare clone has our variables, but not our thread.
 bool in_own_process() { return system_call(SYS_getpid) == process_id.get(); }
 
-void on_sponsor_exit(void*) {
-  keep_off_control = true;
-  if (!in_own_process()) return;
-  const Guard guard(control);
-  has_sponsor = false;
-  if (running.get()) stop();
-}
-
-// Requires `control`.
-bool find_sponsor() {
-  if (!has_sponsor_key) has_sponsor_key = pthread_key_create(&sponsor_key, on_sponsor_exit) == 0;
-  if (has_sponsor_key && !has_sponsor) has_sponsor = pthread_setspecific(sponsor_key, &handle) == 0;
-  return has_sponsor;
-}
-
 // Runs `step` under `control`, hidden from the program and from the allocations that it causes.
 template <typename Step>
 void controlled(bool wait, Step step) {
+  const Permit permit;
+  if (!permit || keep_off_control || !in_own_process()) return;
+  const BlockedSignals signals(kProgramSignals & ~signal_bit(SIGSYS));
   if (wait) {
     control.lock();
   } else if (!control.try_lock()) {
     return;
   }
   const int saved_errno = errno;
-  const bool kept_off = keep_off_control;
   keep_off_control = true;
   step();
-  keep_off_control = kept_off;
+  keep_off_control = false;
   errno = saved_errno;
   control.unlock();
 }
 
-// Requires `control`.
-void start() {
-  if (running.get() || pauses != 0) return;
-  if (in_own_process() && find_sponsor()) {
+// Requires `control`, as does start().
+void stop() {
+  stop_requested.store(1);
+  os::wake_all(stop_requested);
+  wake_thread();
+  // The caller may be a signal handler that interrupted malloc, and hold the lock that the thread
+  // waits for. Then the thread ends later.
+  thread.join(2 * os::kSecond);
+  running.set(Kind::kNone);
+}
+
+constinit os::Sponsor sponsor([] {
+  controlled(true, [] {
+    if (thread_is_hosted()) stop();
+  });
+  keep_off_control = true;
+});
+
+void start(Kind kind) {
+  if (running.get() == kind || thread_is_hosted() || pauses != 0) return;
+  if (thread_running()) stop();
+  if (thread.join(0) && (kind == Kind::kBare || sponsor.enlist())) {
+    stop_requested.store(0);
     os::prepare_fences();
-    ever_started.set(true);
-    running.set(create());
+    if (kind == Kind::kHosted) ever_hosted.set(true);
+    thread_identity = os::Identity::of_caller();
+    ids_in_reach.set(thread_identity.can_become(thread_identity));
+    if (thread.start(
+            kind, kind == Kind::kBare ? +[] { run_epochs(false); } : [] { run_epochs(true); })) {
+      running.set(kind);
+      if (!os::reset_scheduling(thread.id())) stop();
+    }
   }
-  if (!running.get()) next_try_epoch.set(epochs() + kEpochsBetweenTries);
+  if (!thread_running()) next_try_epoch = epochs() + kEpochsBetweenTries;
+}
+
+bool may_try() { return options.thread && !os::confined() && epochs() >= next_try_epoch; }
+
+bool may_be_bare() {
+  return os::BareThread::possible() && (watching_creation.get() || os::Identity::is_final());
+}
+
+// pthread_create aborts in the middle of a dlopen, and glibc frees under its thread-stack lock.
+void start_for_heap(After call) {
+  if (may_be_bare()) return controlled(false, [] { start(Kind::kBare); });
+  if (call == After::kFree && os::glibc_has_threads()) return;
+  if (called_by_loader.get() != nullptr && called_by_loader.get()()) return;
+  controlled(false, [] { start(Kind::kHosted); });
 }
 
 }  // namespace
 
 constinit std::atomic<uint32_t> thread_dozing{0};
 
-void sponsor_thread() {
+void sponsor_thread(bool (*in_loader)()) {
   if (!options.thread) return;
   process_id.set(system_call(SYS_getpid));
-  controlled(true, find_sponsor);
-}
-
-void set_thread_creator(ThreadCreator create) { creator.set(create); }
-
-bool thread_running() { return running.get(); }
-
-void start_thread() {
-  if (running.get() || keep_off_control || process_id.get() == 0) return;
-  if (options.thread && epochs() >= next_try_epoch.get()) controlled(false, start);
+  called_by_loader.set(in_loader);
+  os::remember_scheduling();
+  sponsor.enlist();
 }
 
 size_t big_heap_bytes() {
-  // glibc's flag also counts our own thread, and those of a parent.
-  if (!program_has_threads.get() && !os::single_threaded() && !ever_started.get() &&
+  // glibc's flag also counts a hosted thread of ours, and those of a parent.
+  if (!program_has_threads.get() && os::glibc_has_threads() && !ever_hosted.get() &&
       !(forked.get() && watching_creation.get())) {
     program_has_threads.set(true);
   }
@@ -213,59 +170,80 @@ size_t big_heap_bytes() {
 }
 
 void consider_thread(After call, size_t heap_bytes) {
-  if (!options.thread || running.get() || heap_bytes < big_heap_bytes()) return;
-  // A lone thread gets company only once there is something to return. For it, even free is safe.
-  if (os::single_threaded() ? idle_bytes() >= kThreadedHeapBytes
-                            : call == After::kAllocation || may_start_from_free) {
-    start_thread();
-  }
+  if (thread_running() || !may_try() || heap_bytes < big_heap_bytes()) return;
+  // A lone thread gets company only once there is something to return.
+  if (!os::single_threaded() || idle_bytes() >= kThreadedHeapBytes) start_for_heap(call);
 }
 
-void watch_thread_creation() { watching_creation.set(true); }
-
-void note_thread_creation(size_t heap_bytes) {
-  may_start_from_free = false;
-  if (!program_has_threads.get()) program_has_threads.set(true);
-  if (heap_bytes >= kThreadedHeapBytes) start_thread();
+void start_thread_for_client() {
+  if (!thread_is_hosted() && may_try()) controlled(false, [] { start(Kind::kHosted); });
 }
+
+// The child of a raw clone that confines itself cannot stop the thread that it does not have.
+bool thread_running() { return running.get() != Kind::kNone && !os::confined(); }
+bool thread_is_hosted() { return running.get() == Kind::kHosted; }
 
 void wake_thread() {
   if (thread_dozing.exchange(0) != 0) os::wake_all(thread_dozing);
 }
 
+void watch_thread_creation() { watching_creation.set(true); }
+
+void note_thread_creation(size_t heap_bytes) {
+  if (!program_has_threads.get()) program_has_threads.set(true);
+  if (!thread_running() && may_try() && heap_bytes >= kThreadedHeapBytes) {
+    start_for_heap(After::kAllocation);
+  }
+}
+
 ThreadPause::ThreadPause() {
-  if (!ever_started.get() || keep_off_control || !in_own_process()) return;
+  if (os::single_threaded()) return;
   controlled(true, [&] {
     counted_ = true;
     ++pauses;
-    stopped_ = running.get();
-    if (stopped_) stop();
+    stopped_ = thread_running();
+    if (!stopped_) return;
+    paused = running.get();
+    stop();
   });
 }
 
 ThreadPause::~ThreadPause() {
   if (!counted_) return;
+  controlled(true, [] {
+    if (--pauses != 0 || paused == Kind::kNone) return;
+    const Kind before = std::exchange(paused, Kind::kNone);
+    start(may_be_bare() ? before : Kind::kHosted);
+  });
+}
+
+void follow_identity(bool only_effective_ids) {
+  if (!thread_running() && !os::glibc_has_threads()) return;
+  if (only_effective_ids && ids_in_reach.get()) return;
+  const os::Identity identity = os::Identity::of_caller();
+  if (ids_in_reach.get() && identity.is_root()) return;
   controlled(true, [&] {
-    static constinit bool wanted = false;
-    wanted |= stopped_;
-    if (--pauses != 0 || !wanted) return;
-    wanted = false;
-    start();
+    if (running.get() != Kind::kBare) return;
+    ids_in_reach.set(identity.can_become(thread_identity));
+    if (ids_in_reach.get()) return;
+    stop();
+    start(Kind::kBare);
   });
 }
 
 void reset_thread_after_fork() {
   new (&control) Lock;
-  running.set(false);
-  stop_requested.store(0);
+  thread.forget();
+  running.set(Kind::kNone);
   thread_dozing.store(0);
-  next_try_epoch.set(0);
+  next_try_epoch = 0;
   pauses = 0;
-  has_sponsor = false;
+  paused = Kind::kNone;
   forked.set(true);
   program_has_threads.set(false);
-  may_start_from_free = watching_creation.get();
-  sponsor_thread();
+  if (!options.thread) return;
+  process_id.set(system_call(SYS_getpid));
+  sponsor.reset_after_fork();
 }
 
 }  // namespace poolalloc::reclaim

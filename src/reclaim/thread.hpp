@@ -1,10 +1,8 @@
 // The reclaimer's thread. It exists only so that an idle process gives memory back.
 //
-// It must never be what keeps a process alive. So it has a sponsor, at first the main thread, and
-// ends when the sponsor does. The next thread that wants it becomes the new sponsor.
+// It is a bare thread, of which glibc knows nothing. It is a hosted one only to run the destructors
+// of pooled objects, and where the process could give up rights without our seeing it.
 #pragma once
-
-#include <pthread.h>
 
 #include <atomic>
 #include <cstddef>
@@ -18,39 +16,36 @@ enum class After : uint8_t { kAllocation, kFree };
 inline constexpr size_t kThreadedHeapBytes = size_t{8} << 20;
 inline constexpr size_t kLoneHeapBytes = size_t{64} << 20;
 
-// One of those two. A smaller heap gets no thread, and has no files read for it.
+// Not 0 once the thread has found nothing to do. A slow path that sees it calls wake_thread.
+[[gnu::visibility("hidden")]] extern std::atomic<uint32_t> thread_dozing;
+
+// Call once, on the main thread. `in_loader` tells whether the dynamic loader called malloc.
+void sponsor_thread(bool (*in_loader)() = nullptr);
+
+// One of the two sizes above. A smaller heap gets no thread, and has no files read for it.
 size_t big_heap_bytes();
 
 // Starts the thread if it is time to. For slow paths, with no Lock held. `heap_bytes` is the
 // resident memory that the thread could ever return.
 void consider_thread(After call, size_t heap_bytes);
 
-// For the library that replaces pthread_create: once, and then before each of the program's calls.
-void watch_thread_creation();
-void note_thread_creation(size_t heap_bytes);
-
-// Not 0 once the thread has found nothing to do. A slow path that sees it calls wake_thread.
-[[gnu::visibility("hidden")]] extern std::atomic<uint32_t> thread_dozing;
-
-// Call once, on the main thread.
-void sponsor_thread();
-
-using ThreadCreator = int (*)(pthread_t*, const pthread_attr_t*, void* (*)(void*), void*);
-
-// For the library that replaces pthread_create: our thread is not one of the program's.
-void set_thread_creator(ThreadCreator create);
+// Starts a thread that runs the client too. Not from inside malloc.
+void start_thread_for_client();
 
 bool thread_running();
-
-// Starts the thread unless it runs, is switched off or has just failed to start. It calls into
-// glibc, so the caller holds no Lock and, if there may be other threads, is not inside free: glibc
-// frees under its thread-stack lock.
-void start_thread();
+// If so, it runs the client, and glibc repeats changes of id in it.
+bool thread_is_hosted();
 
 // Safe anywhere.
 void wake_thread();
 
-// While one exists there is no thread, as far as the kernel is concerned too.
+// For the library that replaces pthread_create and the functions that change ids: once, and before
+// each of the program's threads.
+void watch_thread_creation();
+void note_thread_creation(size_t heap_bytes);
+
+// While one exists there is no thread, as far as the kernel is concerned too. The next one has the
+// ids and namespaces of the thread that ends the pause.
 class ThreadPause {
  public:
   ThreadPause();
@@ -64,6 +59,9 @@ class ThreadPause {
   bool counted_ = false;
   bool stopped_ = false;
 };
+
+// Call after a change of ids. Replaces a bare thread that has rights which the caller gave up.
+void follow_identity(bool only_effective_ids);
 
 void reset_thread_after_fork();
 

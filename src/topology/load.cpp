@@ -3,7 +3,6 @@
 #include <linux/mempolicy.h>
 #include <pthread.h>
 #include <sys/auxv.h>
-#include <sys/prctl.h>
 #include <ucontext.h>
 #include <unistd.h>
 
@@ -17,6 +16,7 @@
 #include "base/options.hpp"
 #include "base/parse.hpp"
 #include "base/system_call.hpp"
+#include "os/process.hpp"
 #include "topology/dlerror_guard.hpp"
 #include "topology/hwloc_machine.hpp"
 #include "topology/table.hpp"
@@ -36,7 +36,7 @@ const char* variable(std::string_view prefix) {
 
 const char* why_not_bind() {
   // systemd's common SystemCallFilter=~@resources kills a process for calling mbind.
-  if (system_call(SYS_prctl, PR_GET_SECCOMP) > 0) return "the process has a seccomp filter";
+  if (os::may_be_filtered()) return "the process has a seccomp filter";
   int policy = MPOL_DEFAULT;
   if (system_call(SYS_get_mempolicy, &policy) != 0) return "the kernel refuses memory policies";
   return policy == MPOL_DEFAULT ? nullptr : "the process has a memory policy of its own";
@@ -94,7 +94,8 @@ void load() {
   // Relaxed: a caller that loses goes on with whichever table is current.
   static constinit std::atomic<bool> started{false};
   if (started.exchange(true, std::memory_order_relaxed)) return;
-  if (!options.topology) return ensure_per_cpu();
+  const Permit permit;
+  if (!options.topology || !permit) return ensure_per_cpu();
 
   const int saved_errno = errno;
   int cancel_state = 0;

@@ -1,0 +1,136 @@
+#include "os/bare_thread.hpp"
+
+#include <elf.h>
+#include <linux/futex.h>
+#include <sched.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <cstring>
+#include <span>
+
+#include "base/bits.hpp"
+#include "base/blocked_signals.hpp"
+#include "base/system_call.hpp"
+#include "os/memory.hpp"
+
+extern "C" {
+// Other libraries replace `clone`, to run code of their own in the new thread.
+[[gnu::visibility("default")]] int __clone(int (*)(void*), void* stack, int flags, void* argument,
+                                           ...);
+[[gnu::visibility("hidden")]] extern const Elf64_Ehdr __ehdr_start;
+[[gnu::weak, gnu::visibility("default")]] extern const ptrdiff_t __rseq_offset;
+[[gnu::weak, gnu::visibility("default")]] void __sanitizer_set_report_path(const char*);
+}
+
+namespace poolalloc::os {
+namespace {
+
+constexpr size_t kStackBytes = 128 * kKiB;
+// Room for what glibc keeps around the thread pointer, in case that the thread has to abort.
+constexpr ptrdiff_t kMargin = 4 * kKiB;
+
+// Exactly those of pthread_create, which are all that some filters and emulators accept.
+constexpr int kCloneFlags = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD |
+                            CLONE_SYSVSEM | CLONE_SETTLS | CLONE_PARENT_SETTID |
+                            CLONE_CHILD_CLEARTID;
+
+// Only the loader knows where our thread-local data begins, and asking it takes a lock. But this
+// value's place in the initial image is the variable's place in the data.
+constexpr uint64_t kLandmark = 0x706f'6f6c'9e37'79b9;
+constinit thread_local volatile uint64_t landmark = kLandmark;
+
+ptrdiff_t from_thread_pointer(const volatile void* variable) {
+  return static_cast<ptrdiff_t>(reinterpret_cast<uintptr_t>(variable) -
+                                address_of(__builtin_thread_pointer()));
+}
+
+struct ThreadLocalData {
+  std::span<const char> image;  // empty if it was not found
+  ptrdiff_t begin = 0;          // from the thread pointer
+  ptrdiff_t end = 0;
+};
+
+// In a static link this is the whole program's.
+ThreadLocalData find_thread_local_data() {
+  uintptr_t header = address_of(&__ehdr_start);
+  asm("" : "+r"(header));  // the compiler must not take the header for the whole object
+  const std::span segments(pointer_to<const Elf64_Phdr>(header + __ehdr_start.e_phoff),
+                           __ehdr_start.e_phnum);
+  const auto first = std::ranges::find(segments, Elf64_Word{PT_LOAD}, &Elf64_Phdr::p_type);
+  const auto data = std::ranges::find(segments, Elf64_Word{PT_TLS}, &Elf64_Phdr::p_type);
+  if (first == segments.end() || data == segments.end()) return {};
+  const std::span image(pointer_to<const char>(header - first->p_vaddr + data->p_vaddr),
+                        data->p_filesz);
+  const void* found = memmem(image.data(), image.size(), &kLandmark, sizeof kLandmark);
+  if (found == nullptr) return {};
+  const ptrdiff_t begin =
+      from_thread_pointer(&landmark) - (static_cast<const char*>(found) - image.data());
+  return {image, begin, begin + static_cast<ptrdiff_t>(data->p_memsz)};
+}
+
+void fill_control_block([[maybe_unused]] uintptr_t thread_pointer) {
+#if defined(__x86_64__)
+  // The ABI's pointer to itself, glibc's, and the stack protector's secret.
+  auto* words = pointer_to<uintptr_t>(thread_pointer);
+  words[0] = words[2] = thread_pointer;
+  words[5] = static_cast<const uintptr_t*>(__builtin_thread_pointer())[5];
+#endif
+}
+
+int run(void* body) {
+  reinterpret_cast<void (*)()>(body)();
+  return 0;
+}
+
+}  // namespace
+
+bool BareThread::possible() { return &__sanitizer_set_report_path == nullptr; }
+
+long BareThread::start(void (*body)()) {
+  const ThreadLocalData data = find_thread_local_data();
+  const BlockedSignals signals(kAllSignals);
+  if (data.image.empty() || !signals.blocked()) return 0;
+
+  const ptrdiff_t rseq = &__rseq_offset != nullptr ? __rseq_offset : 0;
+  const auto [low, high] =
+      std::minmax({ptrdiff_t{0}, data.begin, data.end, rseq, from_thread_pointer(&errno)});
+  const size_t below = align_up(kStackBytes + kMargin - low, page_size());
+  mapping_bytes_ = below + align_up(high + kMargin, page_size());
+  mapping_ = map(mapping_bytes_);
+  if (mapping_ == 0) return 0;
+
+  const uintptr_t thread_pointer = mapping_ + below;
+  std::memcpy(pointer_to(thread_pointer + data.begin), data.image.data(), data.image.size());
+  fill_control_block(thread_pointer);
+  // The CPU id of an area that is not registered.
+  if (rseq != 0) pointer_to<int32_t>(thread_pointer + rseq)[1] = -1;
+
+  detail::has_had_bare_thread.store(true, std::memory_order_relaxed);
+  const int id = __clone(run, pointer_to(mapping_ + kStackBytes), kCloneFlags,
+                         reinterpret_cast<void*>(body), &alive_, thread_pointer, &alive_);
+  if (id > 0) return id;
+  forget();
+  return 0;
+}
+
+bool BareThread::join(Nanoseconds patience) {
+  const timespec deadline = to_timespec(monotonic_time() + patience);
+  for (uint32_t id = 0; (id = alive_.load()) != 0;) {
+    // The kernel's wake-up is not a private one.
+    if (system_call(SYS_futex, &alive_, FUTEX_WAIT_BITSET, id, &deadline, nullptr,
+                    FUTEX_BITSET_MATCH_ANY) == -ETIMEDOUT) {
+      return false;
+    }
+  }
+  forget();
+  return true;
+}
+
+void BareThread::forget() {
+  if (mapping_ != 0) unmap(mapping_, mapping_bytes_);
+  mapping_ = 0;
+  alive_.store(0);
+}
+
+}  // namespace poolalloc::os
