@@ -1,7 +1,7 @@
 # The three libraries: the allocator's layers, with or without the libc and C++ symbols.
 
 add_library(poolalloc_symbols OBJECT
-  malloc.cpp malloc_control.cpp namespaces.cpp operators.cpp cxx_catch.cpp
+  jemalloc.cpp malloc.cpp malloc_control.cpp namespaces.cpp operators.cpp cxx_catch.cpp
   popen.cpp prctl.cpp vfork.cpp)
 add_library(poolalloc_symbols_shared OBJECT cxx_runtime_found.cpp next_found.cpp threads.cpp)
 add_library(poolalloc_symbols_static OBJECT cxx_runtime_linked.cpp next_none.cpp)

@@ -10,12 +10,14 @@
 
 #include "api/allocate.hpp"
 #include "base/bits.hpp"
+#include "chosen.hpp"
 #include "export.hpp"
 #include "os/memory.hpp"
 
 // Whoever takes this file from libpoolalloc.a gets these symbols' files too. A library later on the
-// command line would otherwise find them in libc, and with mallopt comes glibc's malloc.
-asm(".globl mallopt, unshare, poolalloc_version, poolalloc_get_stats");
+// command line would otherwise find them in libc, and with mallopt comes glibc's malloc. It might
+// find mallocx in jemalloc.
+asm(".globl mallopt, mallocx, unshare, poolalloc_version, poolalloc_get_stats");
 
 namespace api = poolalloc::api;
 
@@ -118,3 +120,10 @@ POOLALLOC_EXPORT [[gnu::alias("pvalloc")]] void* __libc_pvalloc(size_t) noexcept
 
 // Takes these hooks out of libpoolalloc.a even if only shared libraries call them.
 asm(".globl prctl, popen");
+
+[[gnu::alias("malloc")]] static void* own_malloc(size_t) noexcept;
+[[gnu::alias("free")]] static void own_free(void*) noexcept;
+
+bool poolalloc::preload::malloc_and_free_are_ours() {
+  return is_chosen(own_malloc, malloc) && is_chosen(own_free, free);
+}

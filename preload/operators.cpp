@@ -12,6 +12,7 @@
 #include <new>
 
 #include "api/allocate.hpp"
+#include "chosen.hpp"
 #include "cxx_runtime.hpp"
 #include "export.hpp"
 
@@ -212,13 +213,6 @@ POOLALLOC_OPERATOR void operator delete[](void* block, align_val_t alignment,
                                                                              align_val_t) noexcept;
 
 namespace {
-
-template <typename Function>
-bool is_chosen(Function* own, std::type_identity_t<Function*> chosen) {
-  // Or the compiler would settle the comparison itself.
-  asm("" : "+r"(chosen));
-  return own == chosen;
-}
 
 [[gnu::constructor]] void look_for_replacements() {
   none_replaced.store(is_chosen(own_new, operator new) &&

@@ -15,6 +15,7 @@ SECTIONS {
     *poolalloc_object_pool.dir/*(.text .text.*)
     *api/pool_api.cpp.o(.text .text.*)
     *api/stats_api.cpp.o(.text .text.*)
+    *api/jemalloc_*.cpp.o(.text .text.*)
     *malloc_control.cpp.o(.text .text.*)
     *cxx_*.cpp.o(.text .text.*)
     *namespaces.cpp.o(.text .text.*)

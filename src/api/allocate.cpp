@@ -47,11 +47,6 @@ void* or_no_memory(void* block) {
   return block;
 }
 
-[[gnu::noinline]] void* allocate_general(size_t size, size_t alignment, bool zeroed) {
-  return or_no_memory(try_allocate_general(
-      {size, alignment, zeroed ? Filling::kScattered : Filling::kFromAnEnd, zeroed}));
-}
-
 [[gnu::noinline]] void* refill(heap::SizeClass size_class) {
   void* block = cache::refill(size_class);
   reclaim::poll(After::kAllocation);
@@ -133,6 +128,11 @@ void* reallocate_large(void* pointer, size_t size) {
 }
 
 }  // namespace
+
+[[gnu::noinline]] void* allocate_general(size_t size, size_t alignment, bool zeroed) noexcept {
+  return or_no_memory(try_allocate_general(
+      {size, alignment, zeroed ? Filling::kScattered : Filling::kFromAnEnd, zeroed}));
+}
 
 void* allocate_slow(size_t size) noexcept {
   // The profiler shuts the fast path, to count every allocation here.

@@ -54,6 +54,9 @@ namespace poolalloc::api {
 // `alignment` is a power of two.
 void* allocate_aligned(size_t size, size_t alignment) noexcept;
 
+// Takes no fast path. `alignment` is a power of two, at least heap::kMinAlignment.
+void* allocate_general(size_t size, size_t alignment, bool zeroed) noexcept;
+
 // A small block stays where it is unless it is too small, or more than half of it would be unused.
 [[gnu::always_inline]] inline void* reallocate_small(void* block, size_t size, heap::Tag tag) {
   const size_t old_size = heap::class_bytes(tag);

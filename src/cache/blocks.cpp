@@ -8,14 +8,13 @@
 #include "cache/home.hpp"
 #include "cache/shared.hpp"
 #include "cache/thread_cache.hpp"
+#include "heap/block.hpp"
+#include "heap/direct.hpp"
 #include "heap/usage.hpp"
 #include "os/process.hpp"
 
 namespace poolalloc::cache {
 namespace {
-
-// A bigger zeroed block takes pages of its own, which may be zero already.
-constexpr size_t kMaxClearedBytes = 128 * kKiB;
 
 // Blocks this close together are as good as neighbours to the processor's prefetcher.
 constexpr size_t kNearBytes = 512;
@@ -188,7 +187,7 @@ void spill(Tag tag, void* block) {
 }
 
 void* allocate(size_t size, size_t alignment, bool zeroed) {
-  if (size > (zeroed ? kMaxClearedBytes : heap::kMaxSmallBytes) || alignment > heap::kPageBytes) {
+  if (size > heap::kMaxSmallBytes || alignment > heap::kPageBytes) {
     return allocate_own_pages(size, alignment, zeroed);
   }
   // Spans start on a page, so a class whose size is a multiple of the alignment keeps it.
@@ -207,9 +206,12 @@ void* allocate_large(const heap::LargeRequest& request) {
     const int32_t cpu = os::rseq::current_cpu(fast_path.area);
     home = Home::find(cpu >= 0 ? site_of(cpu) : site_without_rseq(), nullptr).site;
   }
+  heap::LargeRequest whole = request;
+  whole.bytes = align_up(request.bytes, heap::kPageBytes);
+  whole.spare += whole.bytes - request.bytes;
   void* block = nullptr;
   with_room_for(request.bytes, home.arena, [&](uint32_t arena, heap::Growth growth) {
-    block = heap::allocate_large(arena, request, growth, home.shard);
+    block = heap::allocate_large(arena, whole, growth, home.shard);
     return block != nullptr;
   });
   return block;
@@ -223,6 +225,32 @@ void* resize_large(void* block, size_t size) {
     heap::offset_growth();
   }
   return resized;
+}
+
+size_t usable_size_for(size_t size, size_t alignment) {
+  if (size > heap::kMaxRequestBytes || alignment > heap::kMaxRequestBytes) return 0;
+  size = std::max<size_t>(size, 1);
+  if (size > heap::kMaxSmallBytes || alignment > heap::kPageBytes) {
+    const size_t least = alignment > heap::kChunkBytes ? heap::kMinDirectBytes : 0;
+    return align_up(std::max(size, least), heap::kPageBytes);
+  }
+  return heap::kClasses[heap::class_for(align_up(size, alignment))].bytes;
+}
+
+bool resize_in_place(void* block, size_t size) {
+  const uintptr_t start = address_of(block);
+  heap::Chunk& chunk = heap::chunk_at(start);
+  size = usable_size_for(size, heap::kMinAlignment);
+  if (chunk.owner.get() != nullptr) {
+    heap::Span& span = heap::span_at(start);
+    if (!chunk.owner.get()->resize(span, size / heap::kPageBytes)) return false;
+    span.requested = size;
+    return true;
+  }
+  // A mapping shrinks where it is, but might move to grow.
+  if (size < heap::kMinDirectBytes || size > heap::find_block(block).size) return false;
+  chunk.direct_requested.set(size);
+  return heap::resize_direct(chunk, size) != nullptr;
 }
 
 void deallocate(void* block) {

@@ -26,6 +26,12 @@ void deallocate(void* block);
 // As heap::resize_large. Growth ages the caches, as it does for a new block.
 void* resize_large(void* block, size_t size);
 
+// The usable size of the block that `allocate` gives; 0 if there can be none.
+size_t usable_size_for(size_t size, size_t alignment);
+
+// For a block with pages of its own, which never moves. False if it stays as it was.
+bool resize_in_place(void* block, size_t size);
+
 // The private list was empty, or full.
 void* refill(heap::SizeClass size_class);
 void spill(heap::Tag tag, void* block);

@@ -101,6 +101,17 @@ void retire(const Checked& checked) {
   quarantine({checked.block.start, checked.size + checked.guard_bytes(), checked.block.size});
 }
 
+// Moves the guard and the seal, unless the block is too small or would be more than half unused.
+bool resize_within(const Checked& old, size_t size) {
+  const size_t capacity = old.block.size - kOverhead;
+  if (size > capacity || capacity - size > std::min(size, kMostRoom)) return false;
+  if (old.block.note != nullptr && size >= profile::Sampler::kWindow) {
+    profile::resize_sample(old.block.note, size);
+  }
+  Checked{old.block, size}.arm();
+  return true;
+}
+
 }  // namespace
 
 void* checked_allocate(size_t size, size_t alignment, bool zeroed) {
@@ -114,13 +125,7 @@ void* checked_reallocate(void* block, size_t size) {
   const Checked old = validate(block, "realloc of a freed block");
   void* moved = nullptr;
   if (size >= kResizeInPlace) {
-    const size_t capacity = old.block.size - kOverhead;
-    if (size <= capacity && capacity - size <= std::min(size, kMostRoom)) {
-      if (old.block.note != nullptr && size >= profile::Sampler::kWindow)
-        profile::resize_sample(old.block.note, size);
-      Checked{old.block, size}.arm();
-      return block;
-    }
+    if (resize_within(old, size)) return block;
     if (size > old.size)
       moved = try_allocate(size, kAlignment, false, std::min(size / 4, kMostRoom));
   }
@@ -129,6 +134,10 @@ void* checked_reallocate(void* block, size_t size) {
   std::memcpy(moved, block, std::min(size, old.size));
   retire(old);
   return moved;
+}
+
+bool checked_resize(void* block, size_t size) {
+  return resize_within(validate(block, "realloc of a freed block"), size);
 }
 
 void checked_deallocate(void* block, size_t claimed_size) {

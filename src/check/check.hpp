@@ -17,6 +17,9 @@ void* checked_allocate(size_t size, size_t alignment, bool zeroed = false);
 // `block` is not null. On failure it is kept, and the result is null.
 void* checked_reallocate(void* block, size_t size);
 
+// Never moves the block. False if it stays as it was.
+bool checked_resize(void* block, size_t size);
+
 // `block` is not null. `claimed_size` is that of a sized free, or kUnknownSize.
 void checked_deallocate(void* block, size_t claimed_size);
 

@@ -19,6 +19,8 @@ LIBC = set("""malloc calloc realloc reallocarray aligned_alloc posix_memalign me
 HOOKS = set("""pthread_create thrd_create unshare setns setuid setgid seteuid setegid setreuid
     setregid setresuid setresgid setgroups initgroups vfork prctl popen sched_setaffinity
     pthread_setaffinity_np sched_setscheduler pthread_setschedparam""".split())
+JEMALLOC = set("""mallocx rallocx xallocx sallocx dallocx sdallocx nallocx mallctl mallctlnametomib
+    mallctlbymib malloc_stats_print""".split())
 ALIGNED, NOTHROW = "St11align_val_t", "RKSt9nothrow_t"
 OPERATORS = {
     form + suffix
@@ -26,7 +28,7 @@ OPERATORS = {
     for suffix in ("", ALIGNED, NOTHROW, ALIGNED + NOTHROW)
 } | {form + suffix for form in ("_ZdlPvm", "_ZdaPvm") for suffix in ("", ALIGNED)}
 FAST_PATHS = ["malloc", "free", "free_sized", "_Znwm", "_Znam", "_Znwm" + NOTHROW,
-              "_ZdlPv", "_ZdaPv", "_ZdlPvm", "_ZdaPvm"]
+              "_ZdlPv", "_ZdaPv", "_ZdlPvm", "_ZdaPvm", "mallocx", "dallocx", "sdallocx"]
 
 # For x86-64, then for aarch64. `xchg %ax,%ax` is padding.
 CALL = r"^call|^blr?\s"
@@ -66,7 +68,8 @@ def instructions(name):
 class Binary(unittest.TestCase):
     def test_exports_are_exactly_the_interface(self):
         self.assertEqual(len(OPERATORS), 20)
-        self.assertEqual(exports(LIBRARY), LIBC | HOOKS | OPERATORS | declared_functions())
+        self.assertEqual(exports(LIBRARY),
+                         LIBC | HOOKS | OPERATORS | JEMALLOC | declared_functions())
         self.assertEqual(exports(PREFIXED), declared_functions())
 
     def test_only_libc_is_needed(self):
