@@ -3,6 +3,7 @@
 #include <iterator>
 #include <string_view>
 
+#include "base/bits.hpp"
 #include "base/parse.hpp"
 #include "base/text.hpp"
 
@@ -119,6 +120,14 @@ bool apply(const Option& option, string_view raw, Options& result) {
   return false;
 }
 
+// Such a limit is surely meant in some unit. It applies all the same.
+void warn_if_unitless(Text& out, string_view value) {
+  const uint64_t bytes = parse_number(trim(value)).value_or(0);
+  if (bytes == 0 || bytes >= kMiB) return;
+  out << "poolalloc: " << kPrefix << "MEMORY_LIMIT=" << bytes << " is in bytes; write " << bytes
+      << "M for mebibytes, or " << bytes << "B if bytes are meant\n";
+}
+
 // Starts a message, which stays one short line whatever the variable holds.
 void print_ignoring(Text& out, string_view setting) {
   out << "poolalloc: ignoring " << kPrefix;
@@ -138,7 +147,9 @@ void print_ignoring(Text& out, string_view setting) {
     if (name != kOptions[i].name) continue;
     const bool repeated = (seen >> i & 1) != 0;  // the first one counts, as for getenv
     seen |= 1U << i;
-    if (repeated || apply(kOptions[i], value, result)) return;
+    if (repeated) return;
+    if (kOptions[i].kind == Kind::kSize) warn_if_unitless(out, value);
+    if (apply(kOptions[i], value, result)) return;
     print_ignoring(out, setting);
     out << "expected " << accepted(kOptions[i].kind) << "\n";
     return;

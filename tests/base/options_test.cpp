@@ -87,6 +87,13 @@ TEST_F(OptionsTest, Sizes) {
   }
 }
 
+TEST_F(OptionsTest, ASmallLimitWithoutAUnitAppliesWithAWarning) {
+  EXPECT_TRUE(parse({"POOLALLOC_MEMORY_LIMIT=512"}).memory_limit == 512U);
+  EXPECT_EQ(errors,
+            "poolalloc: POOLALLOC_MEMORY_LIMIT=512 is in bytes; write 512M for mebibytes, or 512B "
+            "if bytes are meant\n");
+}
+
 TEST_F(OptionsTest, EpochLength) {
   EXPECT_EQ(parse({"POOLALLOC_EPOCH_MS= 1 "}).epoch_ms, 1U);
   EXPECT_EQ(parse({"POOLALLOC_EPOCH_MS=250ms"}).epoch_ms, 250U);

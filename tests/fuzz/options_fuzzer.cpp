@@ -52,7 +52,9 @@ void check_alone(const std::string& variable) {
     require(errors.starts_with("poolalloc: ") && errors.find('\n') == errors.size() - 1 &&
                 errors.size() < 400,
             "a mistake gets one short line");
-    require(is_default(result), "after a mistake the default applies");
+    const bool warning = errors.starts_with("poolalloc: POOLALLOC_MEMORY_LIMIT=");
+    require(warning ? result.memory_limit > 0U : is_default(result),
+            "after a mistake the default applies");
   } else if (result.memory_limit.value_or(0) != 0) {
     const long double expected = size_by_strtold(std::strchr(variable.c_str(), '=') + 1);
     require(std::fabs(expected - *result.memory_limit) <= 2, "a size has its value");
