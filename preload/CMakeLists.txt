@@ -3,7 +3,8 @@
 add_library(poolalloc_symbols OBJECT
   jemalloc.cpp malloc.cpp malloc_control.cpp namespaces.cpp operators.cpp cxx_catch.cpp
   popen.cpp prctl.cpp vfork.cpp)
-add_library(poolalloc_symbols_shared OBJECT cxx_runtime_found.cpp next_found.cpp threads.cpp)
+add_library(poolalloc_symbols_shared OBJECT
+  cxx_runtime_found.cpp exit.cpp next_found.cpp threads.cpp)
 add_library(poolalloc_symbols_static OBJECT cxx_runtime_linked.cpp next_none.cpp)
 foreach(objects IN ITEMS poolalloc_symbols poolalloc_symbols_shared poolalloc_symbols_static)
   target_link_libraries(${objects} PRIVATE poolalloc_flags)

@@ -23,6 +23,8 @@ inline constexpr char kHooked[][24] = {"pthread_create",
                                        "pthread_setaffinity_np",
                                        "sched_setscheduler",
                                        "pthread_setschedparam",
+                                       "_exit",
+                                       "_Exit",
                                        "prctl",
                                        "popen"};
 

@@ -42,15 +42,25 @@ class SummaryOutput {
     constexpr int kOutOfTheWay = 200;
     copy_ = static_cast<int>(system_call(SYS_fcntl, STDERR_FILENO, F_DUPFD_CLOEXEC, kOutOfTheWay));
     identity_ = identify(copy_);
+    process_ = system_call(SYS_getpid);
   }
+
+  void print() {
+    ensure_started();
+    process_ = 0;
+    stats::print_summary(descriptor());
+  }
+
+  // False in a child that has not called exec, whose heap is its parent's or a copy of that.
+  bool is_owed() const { return process_ == system_call(SYS_getpid); }
+
+ private:
+  using Identity = std::pair<dev_t, ino_t>;
 
   int descriptor() const {
     const bool closed = identify(STDERR_FILENO) == Identity{};
     return closed && identify(copy_) == identity_ ? copy_ : STDERR_FILENO;
   }
-
- private:
-  using Identity = std::pair<dev_t, ino_t>;
 
   static Identity identify(int descriptor) {
     struct stat status {};
@@ -58,6 +68,7 @@ class SummaryOutput {
     return {status.st_dev, status.st_ino};
   }
 
+  long process_ = 0;  // 0 once the summary is printed
   int copy_ = -1;
   Identity identity_{};
 };
@@ -113,10 +124,7 @@ bool called_by_loader() {
   const Permit permit;
   if (!permit) return;
   if (options.profile != nullptr) profile::write_profile_at_exit();
-  if (options.stats) {
-    ensure_started();
-    stats::print_summary(summary_output.descriptor());
-  }
+  if (options.stats) summary_output.print();
 }
 
 }  // namespace
@@ -149,6 +157,12 @@ void before_confinement() {
   if (in_vfork) return;
   const reclaim::ThreadPause pause;
   confine();
+}
+
+void before_immediate_exit() {
+  if (!options.stats) return;
+  const Permit permit;
+  if (permit && summary_output.is_owed()) summary_output.print();
 }
 
 size_t release_memory() {

@@ -24,6 +24,9 @@ void before_thread_creation();
 // confinement nor killed by it.
 void before_confinement();
 
+// The program has called _exit. It may be the child of a vfork.
+void before_immediate_exit();
+
 // Empties every cache, the quarantine included, and returns the bytes given back to the kernel.
 size_t release_memory();
 
