@@ -10,6 +10,8 @@ struct Allocator {
   std::string name;
   std::string library;                // absolute
   std::vector<std::string> settings;  // NAME=value, added to the environment
+  // Preloaded too, so that its operator new, which calls malloc, hides that of a linked allocator.
+  std::string cxx_runtime{};
 };
 
 // glibc, then the well-known allocators that are installed.

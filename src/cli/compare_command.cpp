@@ -26,7 +26,7 @@ constexpr const char* kHelp =
     "  -h, --help               print this help\n"
     "\n"
     "COMMAND's output is discarded. It gets no input unless that is redirected from a file.\n"
-    "The exit status is 1 if COMMAND failed under an allocator, or an allocator did not load.\n";
+    "The exit status is 1 if COMMAND failed under an allocator, or one could not serve its heap.\n";
 
 constexpr long kMostRuns = 1000;
 

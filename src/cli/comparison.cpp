@@ -1,6 +1,18 @@
 #include "cli/comparison.hpp"
 
 namespace poolalloc::cli {
+namespace {
+
+// glibc has no operator new, so that of an allocator which the program links would stay in use.
+// The first run finds that out, and from then on `allocator` brings the C++ runtime's.
+Run measure_whole_heap(const Command& command, Allocator& allocator) {
+  Run run = measure_run(command, allocator);
+  if (run.findings.cxx_runtime.empty() || !allocator.cxx_runtime.empty()) return run;
+  allocator.cxx_runtime = run.findings.cxx_runtime;
+  return measure_run(command, allocator);
+}
+
+}  // namespace
 
 const Samples* Comparison::baseline_for(const Result& result, const std::string& metric) const {
   const auto found = results[0].metrics.find(metric);
@@ -18,10 +30,15 @@ void run_interleaved(Comparison& comparison, Progress progress) {
     ++done;
     if (!result.problem.empty()) return;
     if (progress != nullptr) progress(done - 1, total, result.allocator);
-    const Run run = measure_run(comparison.command, result.allocator);
-    result.problem = run.problem;
-    if (!run.problem.empty()) result.metrics.clear();
-    if (!counts) return;
+    if (!counts) result.allocator.settings.emplace_back(LoadCheck::kShareSetting);
+    const Run run = measure_whole_heap(comparison.command, result.allocator);
+    result.problem = run.findings.problem;
+    if (!result.problem.empty()) result.metrics.clear();
+    if (!counts) {
+      result.allocator.settings.pop_back();
+      comparison.caveat = run.findings.caveat;
+      return;
+    }
     for (const auto& [metric, value] : run.metrics) result.metrics[metric].push_back(value);
   };
 

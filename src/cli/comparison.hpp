@@ -21,6 +21,7 @@ struct Comparison {
   size_t rounds = 1;
   bool warm_up = false;         // one run first that does not count, to fill the file cache
   std::vector<Result> results;  // the first is the baseline of all ratios
+  std::string caveat;           // from the warm-up: why the results say little of the allocators
 
   // The baseline's samples, or null if `metric` of `result` cannot be divided by them.
   const Samples* baseline_for(const Result& result, const std::string& metric) const;

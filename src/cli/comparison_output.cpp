@@ -76,6 +76,7 @@ std::string difference(const Samples& baseline, const Samples& peer, const std::
 std::string conclusions(const Comparison& comparison) {
   const Result& baseline = comparison.results[0];
   if (!baseline.problem.empty()) return {};
+  if (!comparison.caveat.empty()) return "\nNo verdict: " + comparison.caveat + ".\n";
   if (comparison.rounds < kFewestTellingRounds) {
     return "It takes " + std::to_string(kFewestTellingRounds) +
            " runs or more to tell a difference from noise.\n";
@@ -182,7 +183,8 @@ std::string comparison_text(const Comparison& comparison) {
 
 std::string comparison_json(const Comparison& comparison) {
   std::string text = "{\n  \"command\": " + json(comparison.command.words) +
-                     ",\n  \"runs\": " + std::to_string(comparison.rounds) +
+                     ",\n  \"runs\": " + std::to_string(comparison.rounds) + ",\n  \"caveat\": " +
+                     (comparison.caveat.empty() ? "null" : json(comparison.caveat)) +
                      ",\n  \"allocators\": [";
   for (const Result& result : comparison.results) {
     text += (text.back() == '[' ? "\n    " : ",\n    ") + result_json(comparison, result);

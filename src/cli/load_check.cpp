@@ -1,5 +1,6 @@
 #include "cli/load_check.hpp"
 
+#include "base/parse.hpp"
 #include "cli/allocators.hpp"
 
 asm(".pushsection .rodata\n"
@@ -23,6 +24,13 @@ std::string path_of(const MemoryFile& file) {
   return std::string("/proc/") + pid + "/fd/" + std::to_string(file.descriptor());
 }
 
+// Both sizes are in MiB. Below the first bound, libraries and stacks account for much of a process.
+std::string share_caveat(const std::string& program, uint64_t own, uint64_t heap) {
+  if (own < 32 || heap >= own / 8) return {};
+  return "only " + std::to_string(heap) + " of the " + std::to_string(own) + " MiB that " +
+         program + " held came from malloc; it gets the rest in some other way";
+}
+
 }  // namespace
 
 LoadCheck::LoadCheck() {
@@ -35,18 +43,33 @@ LoadCheck::LoadCheck() {
 std::string LoadCheck::probe_path() const { return path_of(probe_); }
 std::string LoadCheck::probe_setting() const { return "MALLOC_PROBE_REPORT=" + path_of(report_); }
 
-std::string LoadCheck::problem(const std::string& library) const {
+Findings LoadCheck::findings(const std::string& library) const {
   const std::string report = report_.read();
-  if (report.empty()) return "not loaded: the command ignores LD_PRELOAD";
-  for (size_t start = 0, end = 0; start < report.size(); start = end + 1) {
-    end = std::min(report.find('\n', start), report.size());
-    const std::string line = report.substr(start, end - start);
-    const std::string program = line.substr(0, line.find('\t'));
-    const std::string file = line.substr(line.find('\t') + 1);
-    if (file.empty()) return "not loaded: " + program + " has a malloc of its own";
-    if (!same_file(file, library)) return "not loaded: " + program + " allocated from " + file;
+  if (report.empty()) return {.problem = "not loaded: the command ignores LD_PRELOAD"};
+  Findings found;
+  uint64_t most_private = 0;
+  for (std::string_view rest = report; !rest.empty();) {
+    std::string_view line = take_field(rest, '\n');
+    const std::string_view kind = take_field(line, '\t');
+    const std::string program(take_field(line, '\t'));
+    const std::string first(take_field(line, '\t'));
+    if (kind == "share") {
+      const uint64_t own = parse_number(first).value_or(0);
+      if (own <= most_private) continue;
+      most_private = own;
+      found.caveat = share_caveat(program, own, parse_number(line).value_or(0));
+    } else if (kind != "malloc") {
+      return {.problem = "not in charge: " + program + " takes " +
+                         (kind == "new" ? "operator new" : "mallocx and its relatives") + " from " +
+                         first + ", as this allocator has no such functions",
+              .stopped = true,
+              .cxx_runtime = std::string(line)};
+    } else if (found.problem.empty() && !same_file(first, library)) {
+      found.problem = "not loaded: " + program +
+                      (first.empty() ? " has a malloc of its own" : " allocated from " + first);
+    }
   }
-  return {};
+  return found;
 }
 
 }  // namespace poolalloc::cli

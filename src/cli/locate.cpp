@@ -30,6 +30,9 @@ constexpr int kOwnMachine = EM_X86_64;
 constexpr size_t kScriptLineBytes = 256;
 constexpr int kInterpreterDepth = 5;
 
+// A damaged file may claim any size for a table of symbols.
+constexpr uint64_t kMostTableBytes = 64 << 20;
+
 // Empty if there is no such file.
 std::string real_path(const char* path) {
   char resolved[PATH_MAX];
@@ -113,6 +116,46 @@ const char* format_obstacle(const std::string& path) {
   return name.starts_with("ld-linux") || name == "ld.so" ? nullptr : "is statically linked";
 }
 
+bool defines_malloc(const std::string& path) {
+  Elf64_Ehdr header{};
+  if (!read_record(path, 0, header) || std::memcmp(header.e_ident, ELFMAG, SELFMAG) != 0) {
+    return false;
+  }
+  const auto read_section = [&](uint64_t index, Elf64_Shdr& section) {
+    return read_record(path, header.e_shoff + index * header.e_shentsize, section);
+  };
+  const auto contents = [&](const Elf64_Shdr& section) {
+    return read_part(path, section.sh_offset, std::min(section.sh_size, kMostTableBytes));
+  };
+  Elf64_Shdr symbols{};
+  Elf64_Shdr strings{};
+  for (uint64_t index = 0; symbols.sh_type != SHT_DYNSYM; ++index) {
+    if (index == header.e_shnum || !read_section(index, symbols)) return false;
+  }
+  if (!read_section(symbols.sh_link, strings)) return false;
+  const std::string table = contents(symbols);
+  const std::string names = contents(strings);
+  for (size_t at = 0; at + sizeof(Elf64_Sym) <= table.size(); at += sizeof(Elf64_Sym)) {
+    Elf64_Sym symbol{};
+    std::memcpy(&symbol, &table[at], sizeof symbol);
+    if (symbol.st_shndx != SHN_UNDEF && symbol.st_name < names.size() &&
+        std::strcmp(&names[symbol.st_name], "malloc") == 0) {
+      return true;
+    }
+  }
+  return false;
+}
+
+// What the kernel loads to run `path`.
+std::string executable_for(std::string path) {
+  for (int depth = 0; depth < kInterpreterDepth; ++depth) {
+    std::string interpreter = interpreter_of(path);
+    if (interpreter.empty()) break;
+    path = std::move(interpreter);
+  }
+  return path;
+}
+
 std::string prepend_to_variable(const std::string& name, const std::string& entry) {
   const char* old = std::getenv(name.c_str());
   return name + "=" + entry + (old != nullptr && *old != '\0' ? std::string(":") + old : "");
@@ -163,16 +206,16 @@ std::string find_command(const std::string& name) {
 }
 
 std::optional<std::string> preload_obstacle(const std::string& path) {
-  std::string program = path;
-  for (int depth = 0; depth < kInterpreterDepth; ++depth) {
-    std::string interpreter = interpreter_of(program);
-    if (interpreter.empty()) break;
-    program = std::move(interpreter);
-  }
+  const std::string program = executable_for(path);
   const char* obstacle = privilege_obstacle(program);
   if (obstacle == nullptr) obstacle = format_obstacle(program);
   if (obstacle == nullptr) return std::nullopt;
   return program + " " + obstacle;
+}
+
+std::optional<std::string> own_malloc_holder(const std::string& path) {
+  std::string program = executable_for(path);
+  return defines_malloc(program) ? std::optional(std::move(program)) : std::nullopt;
 }
 
 std::vector<std::string> preload_settings(const std::string& library) {

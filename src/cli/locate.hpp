@@ -18,6 +18,9 @@ std::string find_command(const std::string& name);
 // "/bin/su is setuid". Follows a script to its interpreter.
 std::optional<std::string> preload_obstacle(const std::string& path);
 
+// The file, `path` or its interpreter, if it defines a malloc, which no preloaded one replaces.
+std::optional<std::string> own_malloc_holder(const std::string& path);
+
 // The NAME=value settings that preload `library` ahead of whatever this process's environment
 // already preloads. Throws Failure if the loader cannot be told such a path.
 std::vector<std::string> preload_settings(const std::string& library);

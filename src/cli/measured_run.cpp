@@ -11,7 +11,6 @@
 #include <cstdlib>
 #include <ctime>
 
-#include "cli/load_check.hpp"
 #include "cli/locate.hpp"
 
 namespace poolalloc::cli {
@@ -33,6 +32,7 @@ std::vector<std::string> settings_for(const Allocator& allocator, const LoadChec
   if (inherited != nullptr && is_glibc(allocator)) {
     settings[0] = std::string("LD_PRELOAD=") + inherited + ":" + allocator.library;
   }
+  if (!allocator.cxx_runtime.empty()) settings[0] += ":" + allocator.cxx_runtime;
   settings[0].insert(settings[0].find('=') + 1, check.probe_path() + ":");
   settings.push_back(check.probe_setting());
   settings.insert(settings.end(), allocator.settings.begin(), allocator.settings.end());
@@ -115,9 +115,11 @@ Run measure_run(const Command& command, const Allocator& allocator) {
   const double end = now();
   lseek(STDIN_FILENO, input_position, SEEK_SET);
 
-  if (status != 0) return {{}, describe_failure(status, command, streams.errors)};
-  Run run{{}, check.problem(allocator.library)};
-  if (!run.problem.empty()) return run;
+  Run run{{}, check.findings(allocator.library)};
+  if (status != 0 && !run.findings.stopped) {
+    run.findings.problem = describe_failure(status, command, streams.errors);
+  }
+  if (!run.findings.problem.empty()) return run;
   double start = 0;
   streams.start_time.read().copy(reinterpret_cast<char*>(&start), sizeof start);
   run.metrics = {{kSeconds, end - start}, {kPeakMib, static_cast<double>(usage.ru_maxrss) / 1024}};

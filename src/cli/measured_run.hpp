@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "cli/allocators.hpp"
+#include "cli/load_check.hpp"
 
 namespace poolalloc::cli {
 
@@ -22,7 +23,7 @@ inline constexpr const char* kPeakMib = "peak_mib";
 
 struct Run {
   std::map<std::string, double> metrics;  // empty if there is a problem
-  std::string problem;                    // the command failed, or the allocator did not load
+  Findings findings;                      // the problem may also be that the command failed
 };
 
 // The command's output is discarded. Its input is this process's if that is a regular file, read

@@ -109,6 +109,11 @@ int run_command(std::span<char* const> arguments) {
                  "poolalloc run: warning: %s, so preloading does nothing and it keeps its own "
                  "malloc\n",
                  obstacle->c_str());
+  } else if (const auto holder = own_malloc_holder(program)) {
+    std::fprintf(stderr,
+                 "poolalloc run: warning: %s has a malloc of its own, which preloading does not "
+                 "replace\n",
+                 holder->c_str());
   }
 
   // No process stays in between, so signals, the terminal and the exit status need no forwarding.

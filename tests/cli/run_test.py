@@ -5,6 +5,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import unittest
 from pathlib import Path
@@ -14,6 +15,7 @@ LIBRARY = os.path.realpath(os.environ["LIBRARY"])
 VERSION = os.environ["VERSION"]
 WHOSE_MALLOC = os.environ["WHOSE_MALLOC"]
 STATIC_PROGRAM = os.environ["STATIC_PROGRAM"]
+SUBJECT = str(Path(CLI).parent / "tests/compare/compare_subject_")
 SONAME = "libpoolalloc.so." + VERSION.split(".")[0]
 NOBODY = 65534
 
@@ -81,6 +83,16 @@ class Run(CommandTest):
     def test_stats_prints_the_summary(self):
         result = self.poolalloc("run", "--stats", WHOSE_MALLOC)
         self.assertRegex(result.stderr, rf"^poolalloc {VERSION} \(pid \d+\): mode ")
+
+    def test_stats_reaches_a_shell_that_skips_destructors(self):
+        result = self.poolalloc("run", "--stats", "--", "sh", "-c", "echo $$; exit 3")
+        self.assertEqual(result.returncode, 3)
+        self.assertEqual(re.findall(r"\(pid (\d+)\)", result.stderr), result.stdout.split())
+
+    def test_stats_passes_over_a_forked_child_that_skips_destructors(self):
+        script = "import os; os.fork() or os._exit(0); os.wait(); print(os.getpid())"
+        result = self.poolalloc("run", "--stats", sys.executable, "-Sc", script)
+        self.assertEqual(re.findall(r"\(pid (\d+)\)", result.stderr), result.stdout.split())
 
     def test_check_turns_checking_on(self):
         result = self.poolalloc("run", "--check", "printenv", "POOLALLOC_CHECK")
@@ -169,6 +181,14 @@ class Warnings(CommandTest):
             result = self.poolalloc("run", command)
             self.assertEqual(result.returncode, 7)
             self.assertIn("static_program is statically linked", result.stderr)
+
+    def test_a_programs_own_malloc_is_named_but_a_stub_is_not(self):
+        shutil.copy(SUBJECT + "own", self.folder / "own")
+        for command in "./own", self.write("script", "#!./own 1\n"):
+            result = self.poolalloc("run", command)
+            self.assertEqual(result.returncode, 0)
+            self.assertIn("./own has a malloc of its own", result.stderr)
+        self.assertEqual(self.poolalloc("run", SUBJECT + "fixed").stderr, "")
 
     def test_an_ordinary_script_gets_no_warning(self):
         result = self.poolalloc("run", self.write("script", "#! /bin/sh -e\necho ran\n"))

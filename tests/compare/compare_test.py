@@ -57,13 +57,13 @@ class Compare(InScratch):
         del ballast
 
     def test_a_failure_under_one_allocator_leaves_the_others(self):
-        finished = once("sh", "-c", 'case $LD_PRELOAD in *jemalloc*) echo oh >&2; exit 3; esac')
+        finished = once("sh", "-c", 'case $LD_PRELOAD in *libjemalloc*) echo oh >&2; exit 3; esac')
         self.assertEqual(finished.returncode, 1)
         self.assert_no_result(by_name(finished)["jemalloc"], "exit status 3\noh")
         self.assertIn("ratio", by_name(finished)["glibc"]["seconds"])
 
     def test_a_late_failure_discards_the_earlier_runs(self):
-        script = 'case $LD_PRELOAD in *jemalloc*) [ -e ran ] && kill -TERM $$; : >ran; esac'
+        script = 'case $LD_PRELOAD in *libjemalloc*) [ -e ran ] && kill -TERM $$; : >ran; esac'
         finished = compare("--json", "--runs=2", "sh", "-c", script, cwd=self.scratch)
         self.assert_no_result(by_name(finished)["jemalloc"], "signal 15")
 
@@ -87,6 +87,21 @@ class Compare(InScratch):
 
     def test_glibc_displaces_a_linked_allocator(self):
         self.assertIsNone(by_name(once("redis-cli", "--version"))["glibc"]["error"])
+
+    def test_glibc_displaces_a_linked_operator_new(self):
+        for command in [SUBJECT + "new"], ["sh", "-c", f"{SUBJECT}new; :"]:
+            finished = once(*command)
+            self.assertEqual(finished.returncode, 0, finished.stdout)
+
+    def test_only_allocators_that_have_mallocx_get_a_row_for_its_caller(self):
+        results = by_name(once(SUBJECT + "mallocx"))
+        self.assertEqual([results[name]["error"] for name in ("poolalloc", "jemalloc")], [None] * 2)
+        self.assert_no_result(results["glibc"], "takes mallocx and its relatives from")
+
+    def test_memory_that_is_not_mallocs_gets_no_verdict(self):
+        finished = compare("--runs=1", SUBJECT + "new", "mmap")
+        self.assertRegex(finished.stdout, r"No verdict: only \d of the 4\d MiB that \w+ held")
+        self.assertIsNone(json.loads(once(SUBJECT + "new", "malloc").stdout)["caveat"])
 
     def test_a_static_program_is_refused(self):
         finished = compare(SUBJECT + "static")
