@@ -66,6 +66,7 @@ static_assert(kRows < kBinIndex);
 struct Pattern {
   uint8_t length;
   uint8_t parts[kLongestMib];  // a row, kArenaIndex or kBinIndex
+  uint8_t letters[kLongestMib];
 };
 
 // The first row whose name starts with these whole parts.
@@ -83,6 +84,7 @@ constexpr auto kPatterns = [] {
     const char* name = kControls[row].name;
     for (std::string_view rest = name; !rest.empty();) {
       const std::string_view part = take_field(rest, '.');
+      pattern.letters[pattern.length] = part.size();
       pattern.parts[pattern.length++] = part == "A"   ? kArenaIndex
                                         : part == "B" ? kBinIndex
                                                       : first_row_with({name, part.end()});
@@ -91,29 +93,37 @@ constexpr auto kPatterns = [] {
   return patterns;
 }();
 
-// As name_to_mib, for one row.
-size_t match(size_t row, std::string_view name, std::span<size_t> mib) {
+// Fills in `mib` if the name of this row starts with `parts`.
+bool match(size_t row, std::span<const std::string_view> parts, size_t* mib) {
   const Pattern& pattern = kPatterns[row];
-  std::string_view expected = kControls[row].name;
-  size_t count = 0;
-  for (bool more = true; more && count < mib.size(); ++count) {
-    if (count == pattern.length) return 0;
-    more = name.find('.') != std::string_view::npos;
-    const std::string_view part = take_field(name, '.');
-    const std::string_view word = take_field(expected, '.');
-    const uint8_t code = pattern.parts[count];
-    const std::optional<uint64_t> index = parse_number(part);
-    if (code >= kBinIndex ? !index : part != word) return 0;
-    mib[count] = code >= kBinIndex ? *index : code;
+  if (parts.size() > pattern.length) return false;
+  const char* word = kControls[row].name;
+  for (size_t depth = 0; depth < parts.size(); word += pattern.letters[depth++] + 1) {
+    mib[depth] = pattern.parts[depth];
+    if (pattern.parts[depth] >= kBinIndex) {
+      const std::optional<uint64_t> index = parse_number(parts[depth]);
+      if (!index) return false;
+      mib[depth] = *index;
+    } else if (parts[depth] != std::string_view(word, pattern.letters[depth])) {
+      return false;
+    }
   }
-  return count;
+  return true;
 }
 
 }  // namespace
 
 size_t name_to_mib(std::string_view name, std::span<size_t> mib) {
+  std::string_view parts[kLongestMib];
+  size_t count = 0;
+  for (bool more = true; more && count < mib.size(); ++count) {
+    if (count == kLongestMib) return 0;
+    const size_t left = name.size();
+    parts[count] = take_field(name, '.');
+    more = parts[count].size() < left;
+  }
   for (size_t row = 0; row < kRows; ++row) {
-    if (const size_t count = match(row, name, mib)) return count;
+    if (match(row, {parts, count}, mib.data())) return count;
   }
   return 0;
 }

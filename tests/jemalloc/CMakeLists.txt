@@ -14,7 +14,7 @@ foreach(name IN ITEMS blocks controls)
 endforeach()
 
 add_executable(jemalloc_answers answers.c)
-target_link_libraries(jemalloc_answers PRIVATE poolalloc_static -static)
+target_link_libraries(jemalloc_answers PRIVATE poolalloc_static Threads::Threads -static)
 
 add_executable(jemalloc_own foreign.c)
 target_compile_definitions(jemalloc_own PRIVATE OWN_MALLOC)

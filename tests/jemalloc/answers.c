@@ -2,6 +2,7 @@
 // Prints the report with the letters of its argument, if it has one.
 #include <errno.h>
 #include <poolalloc/jemalloc.h>
+#include <pthread.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <string.h>
@@ -118,6 +119,20 @@ static void ids_are_distinct_and_run_out(void) {
   free(block);
 }
 
+// Each id has one holder at a time, or the second of two to destroy it would fail.
+static void* churn_arenas(void* unused) {
+  for (int round = 0; round < 100000; ++round) {
+    REQUIRE(act("arena.%zu.destroy", number("arenas.create")) == 0);
+  }
+  return unused;
+}
+
+static void threads_never_share_an_id(void) {
+  pthread_t threads[4];
+  for (int i = 0; i < 4; ++i) REQUIRE(pthread_create(&threads[i], NULL, churn_arenas, NULL) == 0);
+  for (int i = 0; i < 4; ++i) pthread_join(threads[i], NULL);
+}
+
 static void a_large_block_resizes_in_place(void) {
   char* block = memset(mallocx(2 * kMiB, 0), 1, 2 * kMiB);
   REQUIRE(xallocx(block, kMiB, 0, 0) == kMiB);
@@ -140,5 +155,6 @@ int main(int count, char** words) {
   decay_returns_what_is_due();
   a_large_block_resizes_in_place();
   ids_are_distinct_and_run_out();
+  threads_never_share_an_id();
   return 0;
 }
