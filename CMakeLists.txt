@@ -21,6 +21,20 @@ add_compile_options(-Wall -Wextra)
 separate_arguments(release_flags UNIX_COMMAND "${CMAKE_CXX_FLAGS_RELEASE}")
 add_compile_options("$<$<CONFIG:>:${release_flags}>")
 
+# 2.34 brought threads and dlopen into libc itself.
+include(CheckCSourceCompiles)
+check_c_source_compiles("
+  #include <features.h>
+  #if !__GLIBC_PREREQ(2, 34)
+  #error
+  #endif
+  int main(void) { return 0; }" POOLALLOC_GLIBC_IS_SUPPORTED)
+if(NOT POOLALLOC_GLIBC_IS_SUPPORTED)
+  unset(POOLALLOC_GLIBC_IS_SUPPORTED CACHE)
+  message(FATAL_ERROR "poolalloc needs glibc 2.34 or later, as in Debian 12, Ubuntu 22.04 and "
+    "RHEL 9. This compiler targets an older glibc or another C library.")
+endif()
+
 include(GNUInstallDirs)
 
 add_subdirectory(src)

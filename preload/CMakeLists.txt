@@ -36,8 +36,6 @@ function(poolalloc_shared_library name exports)
     LINKER:-z,now,-z,relro
     # Every process pays for each segment and page at start-up.
     LINKER:-z,noseparate-code,--gc-sections,--hash-style=gnu,-O1,--as-needed)
-  # Both are part of libc since glibc 2.34.
-  target_link_libraries(${name} PRIVATE ${CMAKE_DL_LIBS} pthread)
 endfunction()
 
 # No -Bsymbolic: the operators must see a program's replacements. Other calls are to hidden symbols.

@@ -13,6 +13,7 @@
 #include "os/own_thread.hpp"
 #include "os/scheduling.hpp"
 #include "reclaim/thread.hpp"
+#include "topology/library_files.hpp"
 
 // Unlike `setuid`, this name cannot be bound to another library's.
 extern "C"
@@ -32,6 +33,7 @@ int create_unseen(pthread_t* thread, const pthread_attr_t* attributes, void* (*b
 
 // No call reaches the hooks of a library that was opened with dlopen.
 [[gnu::constructor(101)]] void announce_hooks() {
+  topology::remember_root();
   if (next<pthread_create>("pthread_create") != nullptr) os::set_thread_creator(create_unseen);
   if (dlsym(RTLD_DEFAULT, "setuid") == poolalloc_own_setuid) reclaim::watch_thread_creation();
 }

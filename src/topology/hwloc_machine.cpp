@@ -15,6 +15,7 @@
 #include <cstdio>
 
 #include "base/system_call.hpp"
+#include "topology/library_files.hpp"
 #include "topology/private_library.hpp"
 
 namespace poolalloc::topology {
@@ -39,7 +40,6 @@ struct Hwloc {
   decltype(hwloc_topology_set_synthetic)* set_synthetic;
   decltype(hwloc_topology_set_xml)* set_xml;
   decltype(hwloc_topology_load)* load;
-  decltype(hwloc_topology_destroy)* destroy;
   decltype(hwloc_get_obj_by_depth)* object_at;
   decltype(hwloc_get_type_depth)* depth_of;
   decltype(hwloc_topology_get_allowed_cpuset)* allowed_cpus;
@@ -55,7 +55,6 @@ struct Hwloc {
            library.find("hwloc_topology_set_synthetic", set_synthetic) &&
            library.find("hwloc_topology_set_xml", set_xml) &&
            library.find("hwloc_topology_load", load) &&
-           library.find("hwloc_topology_destroy", destroy) &&
            library.find("hwloc_get_obj_by_depth", object_at) &&
            library.find("hwloc_get_type_depth", depth_of) &&
            library.find("hwloc_topology_get_allowed_cpuset", allowed_cpus) &&
@@ -153,7 +152,9 @@ void add_offline_cpus(Machine& machine, const Hwloc& hwloc, hwloc_topology_t top
 const char* add_hwloc_cpus(Machine& machine, Pretence pretence) {
   const char* environment[std::size(kSettings) + 1] = {};
   std::copy(std::begin(kSettings), std::end(kSettings), environment);
-  const PrivateLibrary library("libhwloc.so.15", environment);
+  const char* libc_path = trusted_libc_path();
+  if (libc_path == nullptr) return "the libraries that the process started with are out of reach";
+  const PrivateLibrary library(libc_path, "libhwloc.so.15", environment);
   if (!library.loaded()) return "libhwloc.so.15 could not be loaded";
   Hwloc hwloc = {};
   if (!hwloc.bind(library)) return "libhwloc.so.15 is not hwloc 2";
@@ -165,7 +166,7 @@ const char* add_hwloc_cpus(Machine& machine, Pretence pretence) {
     add_online_cpus(machine, hwloc, topology);
     if (!pretence.any()) add_offline_cpus(machine, hwloc, topology);
   }
-  hwloc.destroy(topology);
+  // The topology goes with the private heap.
   return failure;
 }
 

@@ -1,13 +1,14 @@
 #include "topology/private_library.hpp"
 
 #include <dlfcn.h>
-#include <gnu/lib-names.h>
 #include <malloc.h>
 
 #include <cstdio>
 #include <initializer_list>
 
 #include "base/bits.hpp"
+#include "base/parse.hpp"
+#include "os/file.hpp"
 #include "os/memory.hpp"
 
 namespace poolalloc::topology {
@@ -21,14 +22,24 @@ T* symbol(void* handle, const char* name) {
   return reinterpret_cast<T*>(dlsym(handle, name));
 }
 
+bool is_traced() {
+  char buffer[256];
+  os::LineReader status("/proc/thread-self/status", buffer);
+  for (std::string_view line; status.next(line);) {
+    if (take_prefix(line, "TracerPid:\t")) return line != "0";
+  }
+  return false;
+}
+
 }  // namespace
 
-PrivateLibrary::PrivateLibrary(const char* name, const char* const* environment) {
+PrivateLibrary::PrivateLibrary(const char* libc_path, const char* name,
+                               const char* const* environment) {
   // Naming dlmopen in the code would make every static link warn.
   auto* open = symbol<decltype(dlmopen)>(RTLD_DEFAULT, "dlmopen");
   if (open == nullptr) return;
   // libc comes first, so that it is prepared before any other constructor runs.
-  libc_ = open(LM_ID_NEWLM, LIBC_SO, RTLD_LAZY);
+  libc_ = open(LM_ID_NEWLM, libc_path, RTLD_LAZY);
   Lmid_t space = 0;
   if (libc_ == nullptr || dlinfo(libc_, RTLD_DI_LMID, &space) != 0) return;
 
@@ -73,7 +84,8 @@ PrivateLibrary::~PrivateLibrary() {
   if (libc_ == nullptr) return;
   const void* inside_libc = dlsym(libc_, "malloc");
   if (library_ != nullptr) dlclose(library_);
-  dlclose(libc_);
+  // gdb would announce that it disables the breakpoints in libc.
+  if (!is_traced()) dlclose(libc_);
   // A library that refuses to be unloaded keeps libc, and its destructors may need the heap.
   Dl_info found;
   if (heap_ != 0 && dladdr(inside_libc, &found) == 0) os::unmap(heap_, heap_bytes_);

@@ -11,7 +11,7 @@ namespace poolalloc::topology {
 class PrivateLibrary {
  public:
   // `environment` must outlive the object.
-  PrivateLibrary(const char* name, const char* const* environment);
+  PrivateLibrary(const char* libc_path, const char* name, const char* const* environment);
   ~PrivateLibrary();
   PrivateLibrary(const PrivateLibrary&) = delete;
   PrivateLibrary& operator=(const PrivateLibrary&) = delete;

@@ -1,0 +1,40 @@
+#include "topology/library_files.hpp"
+
+#include <dlfcn.h>
+#include <gnu/libc-version.h>
+#include <sys/stat.h>
+
+#include <optional>
+#include <utility>
+
+#include "base/system_call.hpp"
+#include "os/file.hpp"
+
+namespace poolalloc::topology {
+namespace {
+
+using FileId = std::pair<dev_t, ino_t>;
+
+constinit std::optional<FileId> first_root;
+
+FileId current_root() {
+  struct stat status = {};
+  system_call(SYS_newfstatat, AT_FDCWD, +"/", &status, 0);
+  return {status.st_dev, status.st_ino};
+}
+
+}  // namespace
+
+void remember_root() { first_root = current_root(); }
+
+const char* trusted_libc_path() {
+  if (first_root.has_value() && *first_root != current_root()) return nullptr;
+  Dl_info libc;
+  if (dladdr(gnu_get_libc_version(), &libc) == 0) return nullptr;
+  // These hold the sizes of all segments, and the build id.
+  char headers[2048];
+  const std::string_view running(static_cast<const char*>(libc.dli_fbase), sizeof headers);
+  return os::read_file(libc.dli_fname, headers) == running ? libc.dli_fname : nullptr;
+}
+
+}  // namespace poolalloc::topology
