@@ -2,10 +2,11 @@ find_package(Threads REQUIRED)
 
 # The workload programs link no allocator: the one under test is preloaded. They are position
 # independent and bound at load, so that no call to malloc takes a detour.
-add_library(bench_harness STATIC harness/harness.cpp)
+add_library(bench_harness STATIC harness/harness.cpp harness/held.cpp)
 target_include_directories(bench_harness PUBLIC .)
 target_compile_options(bench_harness PUBLIC -O2 -fPIE -fno-plt -fno-exceptions -fsized-deallocation
   -fno-builtin-malloc -fno-builtin-calloc -fno-builtin-realloc -fno-builtin-free
+  -fno-builtin-aligned_alloc -fno-builtin-posix_memalign
   -falign-functions=64 -falign-loops=32)
 target_link_options(bench_harness PUBLIC -pie)
 target_link_libraries(bench_harness PUBLIC Threads::Threads)
@@ -28,9 +29,19 @@ target_compile_options(bench_memory PRIVATE -fno-threadsafe-statics)
 target_link_options(bench_memory PRIVATE LINKER:--as-needed)
 target_link_libraries(bench_memory PRIVATE bench_harness)
 
-add_executable(bench_measure measure.cpp)
+add_executable(bench_lasting lasting/main.cpp lasting/redis.cpp)
+set_target_properties(bench_lasting PROPERTIES OUTPUT_NAME long-lived)
+target_link_libraries(bench_lasting PRIVATE bench_harness)
+
+add_executable(bench_sweep sweep/main.cpp)
+set_target_properties(bench_sweep PROPERTIES OUTPUT_NAME sweep-cells)
+target_link_options(bench_sweep PRIVATE LINKER:--as-needed)
+target_link_libraries(bench_sweep PRIVATE bench_harness)
+
+add_executable(bench_measure measure.cpp $<TARGET_OBJECTS:bench_harness>)
 set_target_properties(bench_measure PROPERTIES OUTPUT_NAME measure)
-target_link_libraries(bench_measure PRIVATE poolalloc_cli_lib)
+target_link_libraries(bench_measure PRIVATE poolalloc_cli_lib Threads::Threads)
+target_include_directories(bench_measure PRIVATE .)
 
 # The allocator once more, with epoch/base/lock.hpp ahead of its own. Not for every build of the
 # tests, as it doubles the compiling of the allocator.
@@ -52,4 +63,5 @@ target_link_libraries(bench_epoch PRIVATE bench_timed_core bench_harness)
 
 # All that scripts/bench.sh needs.
 add_custom_target(bench_suite)
-add_dependencies(bench_suite poolalloc bench_epoch bench_measure bench_memory bench_workloads)
+add_dependencies(bench_suite poolalloc bench_epoch bench_lasting bench_measure bench_memory
+  bench_sweep bench_workloads)

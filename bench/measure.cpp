@@ -1,6 +1,7 @@
 // The suite's way into the measuring code of `poolalloc compare`. Prints JSON as that does.
 //
 //   measure --peers     prints the installed allocators as NAME=PATH
+//   measure --sharing   prints 1 if memory can be measured while other programs run, or else 0
 //   measure ROUNDS WARM_UP TIMEOUT (NAME=PATH [--set VARIABLE=VALUE]...)... -- COMMAND...
 #include <cstdio>
 #include <string>
@@ -8,6 +9,7 @@
 
 #include "cli/comparison_output.hpp"
 #include "cli/failure.hpp"
+#include "peak_watcher.hpp"
 
 namespace poolalloc::cli {
 namespace {
@@ -29,6 +31,29 @@ Comparison parse(const std::vector<std::string>& words) {
   return comparison;
 }
 
+// Like run_interleaved, with peaks that include hidden memory.
+void run_watched(Comparison& comparison) {
+  static bench::PeakWatcher watcher;
+  static std::map<std::string, Samples> peaks;  // by allocator
+  static const Allocator* running = nullptr;
+  static constexpr auto kEndRun = [] {
+    const double peak = watcher.take_mib();
+    if (running != nullptr) peaks[running->name].push_back(peak);
+  };
+  run_interleaved(comparison, [](size_t /*done*/, size_t /*total*/, const Allocator& next) {
+    kEndRun();
+    running = &next;
+  });
+  kEndRun();
+  for (Result& result : comparison.results) {
+    if (!result.problem.empty()) continue;
+    Samples& marks = result.metrics.at(kPeakMib);
+    // From the last, as a warm-up has no mark.
+    std::transform(marks.rbegin(), marks.rend(), peaks[result.allocator.name].rbegin(),
+                   marks.rbegin(), [](double mark, double peak) { return std::max(mark, peak); });
+  }
+}
+
 void measure(const std::vector<std::string>& words) {
   if (words.size() == 1 && words[0] == "--peers") {
     for (const Allocator& peer : find_peers()) {
@@ -36,8 +61,12 @@ void measure(const std::vector<std::string>& words) {
     }
     return;
   }
+  if (words.size() == 1 && words[0] == "--sharing") {
+    std::puts(bench::held_is_per_process() ? "1" : "0");
+    return;
+  }
   Comparison comparison = parse(words);
-  run_interleaved(comparison, nullptr);
+  run_watched(comparison);
   std::fputs(comparison_json(comparison).c_str(), stdout);
 }
 

@@ -10,6 +10,9 @@ from pathlib import Path
 
 from suite import catalog
 
+# A program that comes with each server.
+SERVERS = {"redis": "redis-benchmark", "mariadb": "mariadb-slap"}
+
 
 def cpu_seconds(workload: catalog.Workload, settings: tuple[str, ...]) -> float:
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -49,7 +52,7 @@ def main() -> None:
     print("| Program | Profiling | Checking |\n|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for workload in catalog.real_programs(Path(folder)):
-            program = "redis-server" if workload.name == "redis" else workload.command[0]
+            program = SERVERS.get(workload.name, workload.command[0])
             if shutil.which(program) is None:
                 cells = [f"{program} is not installed", ""]
             else:

@@ -1,12 +1,12 @@
 #include "harness/harness.hpp"
 
-#include <fcntl.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
+#include <cstdarg>
 #include <cstdio>
 #include <cstring>
 #include <ctime>
@@ -17,18 +17,6 @@ namespace {
 constexpr uint64_t kNanosecondsPerSecond = 1'000'000'000;
 double work_scale = 1;
 
-double status_field_mib(const char* field) {
-  std::array<char, 4096> text{};
-  const int file = open("/proc/self/status", O_RDONLY | O_CLOEXEC);
-  const bool was_read = read(file, text.data(), text.size() - 1) > 0;
-  close(file);
-  const char* line = was_read ? std::strstr(text.data(), field) : nullptr;
-  if (line == nullptr) {
-    fail("cannot read /proc/self/status");
-  }
-  return static_cast<double>(std::strtol(line + std::strlen(field), nullptr, 10)) / kKiB;
-}
-
 bool parse_scale(const char* text) {
   char* end = nullptr;
   work_scale = std::strtod(text, &end);
@@ -37,25 +25,44 @@ bool parse_scale(const char* text) {
 
 }  // namespace
 
-int run_named(std::span<char* const> arguments, std::span<const Workload> workloads) {
-  if (arguments.size() == 2 && std::strcmp(arguments[1], "--list") == 0) {
-    for (const Workload& workload : workloads) {
-      std::printf("%-18s %s\n", workload.name, workload.description);
-    }
-    return 0;
-  }
+Text::Text(const char* format, ...) {
+  va_list values;
+  va_start(values, format);
+  std::vsnprintf(letters_.data(), letters_.size(), format, values);
+  va_end(values);
+}
+
+Text size_name(size_t bytes) {
+  if (bytes % kMiB == 0) return Text("%zuM", bytes / kMiB);
+  return bytes % kKiB == 0 ? Text("%zuK", bytes / kKiB) : Text("%zu", bytes);
+}
+
+Menu::Menu(std::span<char* const> arguments) {
   if (arguments.size() != 2 && (arguments.size() != 3 || !parse_scale(arguments[2]))) {
     std::fprintf(stderr, "usage: %s NAME [SCALE] | --list\n", arguments[0]);
-    return 2;
+    _exit(2);
   }
+  if (std::strcmp(arguments[1], "--list") != 0) wanted_ = arguments[1];
+}
+
+bool Menu::offer(const char* name, const char* description) {
+  if (wanted_ == nullptr) std::printf("%-18s %s\n", name, description);
+  const bool chosen = wanted_ != nullptr && std::strcmp(name, wanted_) == 0;
+  found_ = found_ || chosen;
+  return chosen;
+}
+
+int Menu::finish(std::span<const Workload> workloads) {
   for (const Workload& workload : workloads) {
-    if (std::strcmp(workload.name, arguments[1]) == 0) {
-      workload.run();
-      return 0;
-    }
+    if (offer(workload.name, workload.description)) workload.run();
   }
-  std::fprintf(stderr, "no workload is named '%s'; try --list\n", arguments[1]);
+  if (wanted_ == nullptr || found_) return 0;
+  std::fprintf(stderr, "no workload is named '%s'; try --list\n", wanted_);
   return 2;
+}
+
+int run_named(std::span<char* const> arguments, std::span<const Workload> workloads) {
+  return Menu(arguments).finish(workloads);
 }
 
 double scale() { return work_scale; }
@@ -77,6 +84,8 @@ void report_time(double seconds, size_t operations) {
   report("ns_per_operation", seconds * kNanosecondsPerSecond / static_cast<double>(operations));
 }
 
+void report_at(double seconds, double mib) { report(Text("at_%.3f", seconds), mib); }
+
 void fail(const char* what) {
   std::fprintf(stderr, "%s\n", what);
   _exit(1);
@@ -91,6 +100,13 @@ uint64_t now_ns() {
 
 double now() { return static_cast<double>(now_ns()) / kNanosecondsPerSecond; }
 
+double cpu_seconds() {
+  timespec time{};
+  clock_gettime(CLOCK_PROCESS_CPUTIME_ID, &time);
+  return static_cast<double>(time.tv_sec) +
+         static_cast<double>(time.tv_nsec) / kNanosecondsPerSecond;
+}
+
 void sleep_for(double seconds) {
   const auto nanoseconds = static_cast<uint64_t>(std::max(seconds, 0.0) * kNanosecondsPerSecond);
   timespec left{static_cast<time_t>(nanoseconds / kNanosecondsPerSecond),
@@ -98,9 +114,6 @@ void sleep_for(double seconds) {
   while (nanosleep(&left, &left) != 0 && errno == EINTR) {
   }
 }
-
-double resident_mib() { return status_field_mib("VmRSS:"); }
-double peak_resident_mib() { return status_field_mib("VmHWM:"); }
 
 void* map_resident(size_t bytes) {
   void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE,

@@ -4,10 +4,13 @@
 
 #include <pthread.h>
 
+#include <array>
 #include <cstddef>
 #include <cstdint>
 #include <cstdlib>
 #include <span>
+
+#include "harness/held.hpp"
 
 namespace poolalloc::bench {
 
@@ -15,13 +18,45 @@ inline constexpr size_t kKiB = 1024;
 inline constexpr size_t kMiB = 1024 * kKiB;
 inline constexpr size_t kSmallestPage = 4 * kKiB;
 
+inline double mib(size_t bytes) { return static_cast<double>(bytes) / kMiB; }
+
+// A line formatted as by printf.
+class Text {
+ public:
+  [[gnu::format(printf, 2, 3)]] explicit Text(const char* format, ...);
+  operator const char*() const { return letters_.data(); }
+  [[nodiscard]] const char* c_str() const { return letters_.data(); }
+
+ private:
+  std::array<char, 256> letters_{};
+};
+
+// "48", "4K" or "64M".
+Text size_name(size_t bytes);
+
 struct Workload {
   const char* name;
   const char* description;
   void (*run)();
 };
 
-// The main function of `PROGRAM NAME [SCALE]` and `PROGRAM --list`.
+// The command line `PROGRAM NAME [SCALE]` or `PROGRAM --list`.
+class Menu {
+ public:
+  explicit Menu(std::span<char* const> arguments);
+
+  // Whether this is the workload to run.
+  bool offer(const char* name, const char* description);
+
+  // Offers these too, and returns the exit status.
+  int finish(std::span<const Workload> workloads = {});
+
+ private:
+  const char* wanted_ = nullptr;  // null for the list
+  bool found_ = false;
+};
+
+// The main function of a program that has only a table of workloads.
 int run_named(std::span<char* const> arguments, std::span<const Workload> workloads);
 
 // SCALE multiplies the amount of work: less for a smoke test, more for a profile.
@@ -31,23 +66,41 @@ size_t scaled(size_t count);
 // Prints the line "NAME VALUE".
 void report(const char* metric, double value);
 void report_time(double seconds, size_t operations);
+// A point of a chart, as the metric "at_SECONDS".
+void report_at(double seconds, double mib);
 [[noreturn]] void fail(const char* what);
 
 uint64_t now_ns();
 double now();
 void sleep_for(double seconds);
-double resident_mib();
-double peak_resident_mib();
+double cpu_seconds();  // of all threads, in the kernel too
+
+// For patterns on which allocators differ too much to be given the same work. Repeats `pass` for
+// at least `seconds`, and reports the mean time of one.
+template <typename Pass>
+void time_passes(double seconds, size_t operations_each, Pass pass) {
+  size_t passes = 0;
+  double elapsed = 0;
+  for (const double start = now(); elapsed < seconds * scale(); elapsed = now() - start) {
+    for (const size_t goal = passes + passes / 4 + 1; passes < goal; ++passes) pass();
+  }
+  report_time(elapsed / static_cast<double>(passes), operations_each);
+}
 
 // Makes the compiler assume that the memory is read, so it can remove no allocation and no store.
 inline void escape(const void* pointer) { asm volatile("" : : "r"(pointer) : "memory"); }
 
-// Writes the size to the first word, and a byte to the end and to every page. `size` >= 8.
-inline void* touch(void* block, size_t size) {
+// What an allocation returned, unless it failed.
+inline char* checked(void* block) {
   if (block == nullptr) [[unlikely]] {
     fail("out of memory");
   }
-  auto* bytes = static_cast<char*>(block);
+  return static_cast<char*>(block);
+}
+
+// Writes the size to the first word, and a byte to the end and to every page. `size` >= 8.
+inline void* touch(void* block, size_t size) {
+  char* bytes = checked(block);
   bytes[size - 1] = 1;
   *static_cast<uint64_t*>(block) = size;
   for (size_t offset = kSmallestPage; offset < size; offset += kSmallestPage) {

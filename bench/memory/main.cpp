@@ -1,17 +1,14 @@
-// How much memory an allocator keeps, in plain resident size: the whole process, nothing deducted.
+// How much memory an allocator keeps: all that the kernel holds for the process, nothing deducted.
 // Like the timed workloads, it is a plain program under which any allocator can be preloaded.
 #include <semaphore.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include <algorithm>
 #include <array>
-#include <cstdio>
 #include <cstring>
-#include <numeric>
 
-#include "harness/harness.hpp"
+#include "memory/sparse.hpp"
 
 namespace poolalloc::bench {
 namespace {
@@ -20,8 +17,7 @@ constexpr size_t kBurstBytes = 384 * kMiB;
 constexpr size_t kKeepOneIn = 1000;
 constexpr double kIdleSeconds = 5;
 constexpr std::array<size_t, 6> kPhaseSizes = {64, 96, 160, 256, 512, 1024};
-
-double mib(size_t bytes) { return static_cast<double>(bytes) / kMiB; }
+constexpr std::array<size_t, 4> kScatteredSizes = {48, 320, 1792, 96};
 
 class Semaphore {
  public:
@@ -43,20 +39,13 @@ class Semaphore {
   }
 }
 
-// Prints the resident size as the metric "at_SECONDS".
-void report_timeline(double seconds) {
-  std::array<char, 32> name{};
-  std::snprintf(name.data(), name.size(), "at_%.3f", seconds);
-  report(name.data(), resident_mib());
-}
-
 void idle_threads() {
   constexpr size_t kThreads = 16;
   static Semaphore finished;
   static pthread_barrier_t all_allocated;
   pthread_barrier_init(&all_allocated, nullptr, kThreads);
   const double start = now();
-  report_timeline(0);
+  report_at(0, held_mib());
   for (Random& random : mapped_array<Random>(kThreads)) {
     static size_t seed = 0;
     random = Random(seed++);
@@ -76,23 +65,23 @@ void idle_threads() {
       --running;
     } else {
       sleep_for(0.02);
-      report_timeline(now() - start);
+      report_at(now() - start, held_mib());
     }
   }
   const double freed = now();
   report("freed_at", freed - start);
   for (int tick = 1; tick <= 50; ++tick) {
     sleep_for(freed + kIdleSeconds * scale() * tick / 50 - now());
-    report_timeline(now() - start);
+    report_at(now() - start, held_mib());
   }
-  report("resident_mib", resident_mib());
+  report("held_mib", held_mib());
 }
 
 void idle_single() {
   Random random(1);
   allocate_mixed(scaled(kBurstBytes), random).free_all(kKeepOneIn);
   sleep_for(kIdleSeconds * scale());
-  report("resident_mib", resident_mib());
+  report("held_mib", held_mib());
 }
 
 // The parent's own burst lets an allocator start its background work before the fork.
@@ -123,7 +112,7 @@ void many_threads() {
         nullptr);
     finished.wait();
   }
-  report("resident_mib", resident_mib());
+  report("held_mib", held_mib());
 }
 
 BlockQueue allocate_equal(size_t bytes, size_t size) {
@@ -134,12 +123,18 @@ BlockQueue allocate_equal(size_t bytes, size_t size) {
   return blocks;
 }
 
-void size_phases() {
+BlockQueue allocate_to_peak(size_t bytes, size_t size) {
+  const BlockQueue blocks = allocate_equal(bytes, size);
+  held_mib();  // for peak_held_mib
+  return blocks;
+}
+
+void size_phases(std::span<const size_t> sizes) {
   const size_t live = scaled(192 * kMiB);
-  for (const size_t size : kPhaseSizes) {
-    allocate_equal(live, size).free_all();
+  for (const size_t size : sizes) {
+    allocate_to_peak(live, size).free_all();
   }
-  report("peak_to_live", peak_resident_mib() / mib(live));
+  report("peak_to_live", peak_held_mib() / mib(live));
 }
 
 // The threads take turns, so no more than one lot is ever alive.
@@ -152,14 +147,14 @@ void hand_over(bool one_block) {
     for (size_t round = 0; round < 2 * kPhaseSizes.size(); ++round) {
       turn[index].wait();
       if (index == 0) {
-        blocks = allocate_equal(live, one_block ? live : kPhaseSizes[round / 2]);
+        blocks = allocate_to_peak(live, one_block ? live : kPhaseSizes[round / 2]);
       } else {
         blocks.free_all();
       }
       turn[1 - index].post();
     }
   });
-  report("peak_to_live", peak_resident_mib() / mib(live));
+  report("peak_to_live", peak_held_mib() / mib(live));
 }
 
 void grow_buffers() {
@@ -169,10 +164,7 @@ void grow_buffers() {
   const double start = now();
   for (size_t size = 0; size < final_size; size += kStep) {
     for (char*& buffer : buffers) {
-      auto* grown = static_cast<char*>(std::realloc(buffer, size + kStep));
-      if (grown == nullptr) {
-        fail("out of memory");
-      }
+      char* grown = checked(std::realloc(buffer, size + kStep));
       std::memset(grown + size, 1, kStep);
       buffer = grown;
     }
@@ -231,47 +223,6 @@ void steady() {
   report("faults_per_1000_pages", 1000 * faults / pages);
 }
 
-// Blocks die at random, so each phase leaves survivors among the blocks of the next ones. The sizes
-// come round again, so that early and late parts of the run can be compared.
-void drift() {
-  constexpr size_t kLiveBytes = 64 * kMiB;
-  constexpr std::array<size_t, 10> kSmallest = {64,  3000,   200, 40'000,  100,
-                                                900, 12'000, 400, 150'000, 1700};
-  const std::span<void*> blocks = mapped_array<void*>(kLiveBytes / kSmallest[0]);
-  const std::span<double> cycle_means = mapped_array<double>(scaled(600) + 4);
-  Random random(1);
-  size_t count = 0;
-  size_t live = 0;
-  size_t cycles = 0;
-  const double start = now();
-  for (; cycles < 4 || now() < start + 600 * scale(); ++cycles) {
-    for (const size_t smallest : kSmallest) {
-      for (size_t allocated = 0; allocated < 2 * kLiveBytes;) {
-        const size_t size = random.between(smallest, 2 * smallest);
-        while (live + size > kLiveBytes) {
-          void*& chosen = blocks[random.below(count)];
-          live -= touched_size(chosen);
-          std::free(chosen);
-          chosen = blocks[--count];
-        }
-        blocks[count++] = allocate_touched(size);
-        live += size;
-        allocated += size;
-      }
-      cycle_means[cycles] += resident_mib() / kSmallest.size();
-      sleep_for(0.2);
-    }
-    report_timeline(now() - start);
-  }
-  const auto quarter_mean = [&](size_t first) {
-    const std::span<double> part = cycle_means.subspan(first, cycles / 4);
-    return std::accumulate(part.begin(), part.end(), 0.0) / static_cast<double>(part.size());
-  };
-  report("resident_mib", quarter_mean(cycles - cycles / 4));
-  report("late_to_early", quarter_mean(cycles - cycles / 4) / quarter_mean(cycles / 4));
-  report("seconds", now() - start);
-}
-
 constexpr auto kCases = std::to_array<Workload>({
     {"idle-threads",
      "5 s after 16 threads freed 384 MiB of 16 to 1,024 bytes, kept 1 block in 1,000 and blocked",
@@ -282,24 +233,24 @@ constexpr auto kCases = std::to_array<Workload>({
     {"many-threads", "Right after 1,000 threads in turn used and freed 256 KiB and blocked",
      many_threads},
     {"size-phases", "192 MiB allocated and freed in each of 6 sizes from 64 to 1,024 bytes",
-     size_phases},
-    {"handover-small",
-     "One thread allocates 64 MiB, twice in each of those sizes; another frees it",
+     [] { size_phases(kPhaseSizes); }},
+    {"four-sizes", "The same in blocks of 48, 320, 1,792 and 96 bytes",
+     [] { size_phases(kScatteredSizes); }},
+    {"handover-small", "One thread allocates 64 MiB, twice in each of 6 sizes; another frees it",
      [] { hand_over(false); }},
     {"handover-block", "The same with one block of 64 MiB", [] { hand_over(true); }},
     {"grow-buffers", "Two buffers grown in turn by realloc to 64 MiB, in steps of 4 KiB",
      grow_buffers},
     {"sparse-calloc", "100 callocs of 64 MiB, each touched in 3 places and freed", sparse_calloc},
     {"steady", "80 MiB used and freed, with pauses of 0.2 s, for 4 s after 2 s of warm-up", steady},
-    {"drift",
-     "64 MiB alive while sizes shift between 64 bytes and 300 KB: last quarter of the run against "
-     "the second",
-     drift},
 });
 
 }  // namespace
 }  // namespace poolalloc::bench
 
 int main(int argc, char** argv) {
-  return poolalloc::bench::run_named({argv, static_cast<size_t>(argc)}, poolalloc::bench::kCases);
+  using namespace poolalloc::bench;
+  Menu menu({argv, static_cast<size_t>(argc)});
+  offer_sparse_cases(menu);
+  return menu.finish(kCases);
 }

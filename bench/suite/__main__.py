@@ -1,24 +1,18 @@
 """The command line of scripts/bench.sh."""
 import argparse
-import datetime
-import fnmatch
+import dataclasses
 import json
 import os
 import shlex
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
-from typing import Any
 
-from . import catalog, machine, measuring, rematch, report
-from .catalog import NO_HUGE, OURS, Allocator, Workload
+from . import catalog, page, report, session
+from .catalog import LIMITED, OURS, SOURCE, Allocator, Workload
 from .results import Results
 
-SOURCE = Path(__file__).resolve().parents[2]
-# By group, in the default run and in the full one.
-ROUNDS = {"synthetic": (3, 5), "real": (3, 5), "latency": (1, 3), "memory": (3, 5), "epoch": (1, 3)}
 REMATCH_MINUTES = 15
 
 
@@ -35,17 +29,20 @@ def count(text: str) -> int:
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="scripts/bench.sh", allow_abbrev=False,
-        description="Measures poolalloc beside other allocators, for about five minutes.")
+        description="Measures poolalloc beside other allocators, for about 12 minutes.")
     add = parser.add_argument
     add("filters", nargs="*", metavar="FILTER",
         help=f"a workload, a pattern such as 'burst-*', or a group: {', '.join(catalog.GROUPS)}")
     add("--full", action="store_true",
-        help="more rounds, a rematch, poolalloc without huge pages, and the cost of an epoch")
+        help="all peers in all groups, more rounds, a rematch, poolalloc without huge pages, and "
+             "the cost of an epoch")
     add("--list", action="store_true", help="list the workloads and allocators")
     add("--peers", metavar="A,B", help="only these allocators beside poolalloc")
     add("--library", action="append", default=[], metavar="'[NAME=]PATH [VARIABLE=VALUE...]'",
         help="one more allocator, with its settings; may be repeated")
-    add("--rounds", type=count, metavar="N", help="runs of each workload under each allocator")
+    add("--earlier", metavar="PATH", help="an earlier libpoolalloc.so to compare with")
+    add("--rounds", type=count, metavar="N",
+        help="runs of each timed workload under each allocator")
     add("--rematch-minutes", type=positive, metavar="M",
         help="measure the close calls among the targets again, for up to this long "
              f"(default: {REMATCH_MINUTES} with --full)")
@@ -56,7 +53,10 @@ def parse_arguments() -> argparse.Namespace:
     add("--output", type=Path, metavar="DIRECTORY", help="for the report (default BUILD/results)")
     add("--from", dest="saved", type=Path, action="append", metavar="JSON",
         help="report on saved results without measuring; repeat it to merge runs")
-    add("--update-docs", action="store_true", help="put the report into docs/benchmarks.md")
+    add("--amend", action="store_true",
+        help="keep the last results in the output folder for the workloads that do not run")
+    add("--update-docs", action="store_true",
+        help="rewrite the tables and charts of docs/benchmarks.md")
     add("--build", type=Path, default=SOURCE / "build/benchmarks", help=argparse.SUPPRESS)
     return parser.parse_intermixed_args()
 
@@ -76,23 +76,27 @@ def given_allocator(text: str) -> Allocator:
 def choose_allocators(known: list[Allocator], options: argparse.Namespace) -> list[Allocator]:
     by_name = {allocator.name: allocator for allocator in known}
     if options.peers is None:
-        chosen = {name: entry for name, entry in by_name.items() if options.full or name != NO_HUGE}
+        chosen = {name: entry for name, entry in by_name.items() if entry.runs}
     else:
-        chosen = {OURS: by_name[OURS]}
+        chosen = {name: by_name[name] for name in (OURS, *LIMITED.values())}
         for name in filter(None, str(options.peers).split(",")):
             if name not in by_name:
                 raise ValueError(f"unknown peer '{name}'; installed are {', '.join(by_name)}")
-            if name != OURS:  # a peer that is asked for runs every group
-                chosen[name] = Allocator(name, by_name[name].library, by_name[name].settings)
+            # A peer that is asked for runs every group.
+            chosen.setdefault(name, Allocator(name, by_name[name].library, by_name[name].settings))
+    if options.earlier:
+        if not os.path.isfile(options.earlier):
+            raise ValueError(f"--earlier: there is no file '{options.earlier}'")
+        chosen[catalog.EARLIER] = catalog.earlier_build(os.path.abspath(options.earlier))
+    if options.full or options.rounds:
+        chosen = {name: dataclasses.replace(entry, runs_once=()) for name, entry in chosen.items()}
     chosen.update((entry.name, entry) for entry in map(given_allocator, options.library))
     return list(chosen.values())
 
 
 def choose_workloads(known: list[Workload], options: argparse.Namespace) -> list[Workload]:
     def matches(workload: Workload, pattern: str) -> bool:
-        if workload.name == "drift":
-            return pattern == "drift"
-        return pattern == workload.group or fnmatch.fnmatchcase(workload.name, pattern)
+        return pattern == "drift" if workload.name == "drift" else workload.matches(pattern)
 
     for pattern in options.filters:
         if not any(matches(workload, pattern) for workload in known):
@@ -103,47 +107,32 @@ def choose_workloads(known: list[Workload], options: argparse.Namespace) -> list
 
 
 def typed_command() -> str:
-    """Without the options that name folders, which say nothing about the measurement."""
+    """Without the options that name files, which mean nothing on another machine."""
+    with_path = ("--build", "--output", "--earlier")
     words, skip = ["scripts/bench.sh"], False
     for word in sys.argv[1:]:
-        if not skip and word.split("=")[0] not in ("--build", "--output"):
+        if not skip and word.split("=")[0] not in (*with_path, "--update-docs"):
             words.append(word)
-        skip = word in ("--build", "--output")
+        skip = word in with_path
     return shlex.join(words)
 
 
 def run(options: argparse.Namespace, known: list[Workload]) -> Results:
-    allocators = choose_allocators(catalog.allocators(options.build), options)
-    workloads = choose_workloads(known, options)
-    data: dict[str, Any] = {
-        "hardware": machine.hardware(),
-        "scale": options.scale,
-        "catalog": {workload.name: workload.group for workload in known},
-        "allocators": {entry.name: {"version": machine.allocator_version(entry, options.build),
-                                    "settings": entry.settings} for entry in allocators},
-        "runs": [{"command": typed_command(), "date": str(datetime.date.today()), "seconds": 0}],
-        "workloads": {},
-    }
-    results, start = Results(data), time.monotonic()
-    for number, workload in enumerate(workloads, 1):
-        minutes, seconds = divmod(int(time.monotonic() - start), 60)
-        print(f"[{number}/{len(workloads)}, {minutes}:{seconds:02}] {workload.name}",
-              file=sys.stderr, flush=True)
-        rounds = options.rounds or ROUNDS[workload.group][options.full]
-        entry = data["workloads"][workload.name] = {
-            "group": workload.group, "description": workload.description,
-            "allocators": measuring.measure(options.build, workload, allocators, rounds,
-                                            quick=not options.full)}
-        if workload.group == "real":
-            entry["version"] = machine.program_version(workload)
-        data["runs"][0]["seconds"] = round(time.monotonic() - start)
-        report.write_json(results, options.output)  # an interrupted run keeps what it has
-    if options.scale == 1 and (options.full or options.rematch_minutes):
-        rematch.run(results, rematch.measurer(options.build, workloads, allocators),
-                    options.rematch_minutes or REMATCH_MINUTES,
-                    lambda: report.write_json(results, options.output))
-        data["runs"][0]["seconds"] = round(time.monotonic() - start)
-    return results
+    plan = session.Plan(
+        build=options.build, output=options.output, command=typed_command(),
+        workloads=choose_workloads(known, options),
+        allocators=choose_allocators(catalog.allocators(options.build, options.full), options),
+        scale=options.scale, full=options.full, rounds=options.rounds,
+        rematch_minutes=options.rematch_minutes or (REMATCH_MINUTES if options.full else None))
+    if not options.amend:
+        return session.Session(plan, known).run()
+    # The last results stay as they are until this run is complete.
+    last, part = options.output / "results.json", options.output / "amendment"
+    if not last.exists():
+        raise ValueError(f"--amend: there is no '{last}'")
+    part.mkdir(exist_ok=True)
+    session.Session(dataclasses.replace(plan, output=part), known).run()
+    return load([last, part / "results.json"])
 
 
 def load(paths: list[Path]) -> Results:
@@ -179,15 +168,16 @@ def main() -> int:
                                       options.drift_seconds)
             if options.list:
                 for workload in known:
-                    print(f"{workload.name:15} {workload.group:10} {workload.description}")
-                print("\nAllocators:", *(entry.name for entry in catalog.allocators(options.build)))
+                    print(f"{workload.name:28} {workload.group:10} {workload.description}")
+                print("\nAllocators:",
+                      *(entry.name for entry in catalog.allocators(options.build, options.full)))
                 return 0
             results = run(options, known)
     report.write_files(results, options.output)
     print(report.summary(results))
     print(f"\nThe report, its JSON and its charts are in {options.output}", file=sys.stderr)
     if options.update_docs:
-        report.update_page(results, SOURCE / "docs/benchmarks.md")
+        page.update(results, SOURCE / "docs/benchmarks.md")
     return 1 if results.problems() else 0
 
 

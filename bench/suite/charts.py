@@ -1,71 +1,36 @@
 """The report's charts, as SVG."""
-import html
+import contextlib
 import math
 
-from .catalog import OURS, TIMED_GROUPS, VARIANTS
+from . import cliffs
+from .canvas import GRID, INK, WIDTH, Canvas, colour_of, is_tuned
+from .catalog import OURS, VARIANTS
 from .results import NotMeasured, Results
 
-WIDTH = 860
-INK, GRID = "#222222", "#dddddd"
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-COLOURS = {OURS: "#000000", "glibc": "#999999", "jemalloc": "#0072b2", "mimalloc": "#d55e00",
-           "gperftools": "#009e73"}
-OTHER_COLOUR = "#cc79a7"
-
-
-def colour_of(allocator: str) -> str:
-    return COLOURS.get(allocator.split("-")[0], OTHER_COLOUR)
-
-
-def is_tuned(allocator: str) -> bool:
-    """A tuned peer shares its plain one's colour, and is drawn hollow or dashed."""
-    return "-" in allocator
-
-
-class Canvas:
-    def __init__(self, height: int, title: str) -> None:
-        self.parts = [f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" '
-                      f'viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="12">',
-                      f"<title>{html.escape(title)}</title>",
-                      '<rect width="100%" height="100%" fill="white"/>']
-        self.text(16, 24, title, style='font-size="15" font-weight="bold"')
-
-    def text(self, x: float, y: float, text: str, anchor: str = "start", style: str = "") -> None:
-        self.parts.append(f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}" fill="{INK}" '
-                          f"{style}>{html.escape(text)}</text>")
-
-    def line(self, points: list[tuple[float, float]], colour: str, width: float = 1,
-             dashed: bool = False) -> None:
-        path = " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
-        dashes = ' stroke-dasharray="6 4"' if dashed else ""
-        self.parts.append(f'<polyline points="{path}" fill="none" stroke="{colour}" '
-                          f'stroke-width="{width}"{dashes}/>')
-
-    def dot(self, x: float, y: float, allocator: str) -> None:
-        colour = colour_of(allocator)
-        fill = "none" if is_tuned(allocator) else colour
-        self.parts.append(f'<circle cx="{x:.1f}" cy="{y:.1f}" r="4" stroke="{colour}" '
-                          f'stroke-width="1.6" fill="{fill}"/>')
-
-    def svg(self) -> str:
-        return "\n".join(self.parts + ["</svg>\n"])
+RATIO_GROUPS = ("real", "synthetic", "burst")
+PANELS = {"redis-ebb": "Redis, its maxmemory cut from 300 MiB to 50",
+          "drifting": "A cache of 64 MiB whose entries grow",
+          "survivors": "A cache of 32 MiB, and two bursts with survivors",
+          "idle-threads": "16 threads free 384 MiB and block"}
+# From poolalloc being more than twice as fast to more than twice as slow.
+HEAT = ("#4393c3", "#92c5de", "#f7f7f7", "#f4a582", "#d6604d")
 
 
 def ratio_chart(results: Results) -> str:
     """One row per workload, one dot per peer, on a logarithmic axis."""
     rows = []
-    for group in TIMED_GROUPS:
+    for group in RATIO_GROUPS:
         names = results.names(group)
         rows += [(name, [name]) for name in names]
         rows += [(f"{group}: mean", names)] if len(names) > 1 else []
-    peers = results.peers(results.names(*TIMED_GROUPS))
+    peers = results.peers(results.names(*RATIO_GROUPS))
     ratios = {(label, peer): math.log2(results.ratio(names, OURS, peer))
-              for label, names in rows for peer in peers}
+              for label, names in rows for peer in results.peers(names)}
     if not ratios:
         raise NotMeasured
     low = min(-1, math.floor(min(ratios.values())))
     high = max(1, math.ceil(max(ratios.values())))
-    left, right, top, pitch = 135, WIDTH - 150, 76, 20
+    left, right, top, pitch = 135, WIDTH - 150, 76, 17
     bottom = top + pitch * len(rows)
 
     def x_of(logarithm: float) -> float:
@@ -82,7 +47,7 @@ def ratio_chart(results: Results) -> str:
         y = top + pitch * (index + 0.5)
         canvas.line([(left, y), (right, y)], GRID, 0.5)
         canvas.text(left - 10, y + 4, label, "end", 'font-weight="bold"' if len(names) > 1 else "")
-        for peer in peers:
+        for peer in results.peers(names):
             canvas.dot(x_of(ratios[label, peer]), y, peer)
     for index, peer in enumerate(peers):
         canvas.dot(right + 24, top + pitch * (index + 0.5), peer)
@@ -90,41 +55,94 @@ def ratio_chart(results: Results) -> str:
     return canvas.svg()
 
 
-def timeline(results: Results, allocator: str) -> list[tuple[float, float]]:
-    """Resident MiB by seconds since the last free, so that the allocators line up there."""
-    freed_at = results.median("idle-threads", allocator, "freed_at")
-    return sorted((float(name.removeprefix("at_")) - freed_at, summary["median"])
-                  for name, summary in results.outcomes("idle-threads")[allocator].items()
-                  if name.startswith("at_"))
+def timeline(results: Results, workload: str, allocator: str) -> list[tuple[float, float]]:
+    """MiB by seconds. If the workload has a last free, they count from there."""
+    outcome = results.outcomes(workload)[allocator]
+    zero = outcome["freed_at"]["median"] if "freed_at" in outcome else 0
+    points = ((float(name.removeprefix("at_")) - zero, summary["median"])
+              for name, summary in outcome.items() if name.startswith("at_"))
+    return sorted(point for point in points if point[0] >= 0)
 
 
-def idle_chart(results: Results) -> str:
-    lines = {name: timeline(results, name)
-             for name in results.allocators(["idle-threads"]) if name not in VARIANTS}
-    points = [point for line in lines.values() for point in line]
-    if not points:
+def draw_timelines(canvas: Canvas, results: Results, workload: str,
+                   frame: tuple[int, int, int, int]) -> None:
+    """The legend stands to the right of the frame, with each line's last figure."""
+    lines = {name: points for name in results.allocators([workload]) if name not in VARIANTS
+             if (points := timeline(results, workload, name))}
+    if not lines:
         raise NotMeasured
-    first = math.floor(min(seconds for seconds, _ in points))
-    last = max(1, round(max(seconds for seconds, _ in points)))
-    most = 100 * math.ceil(max(mib for _, mib in points) / 100)
-    left, right, top, bottom = 75, WIDTH - 210, 48, 340
+    left, top, right, bottom = frame
+    last = max(1, round(max(line[-1][0] for line in lines.values())))
+    highest = max(mib for line in lines.values() for _, mib in line)
+    step = next(step for step in (10, 25, 50, 100, 250, 1000, 10 ** 6) if highest <= 6 * step)
+    most = step * max(1, math.ceil(highest / step))
 
     def place(seconds: float, mib: float) -> tuple[float, float]:
-        return (left + (right - left) * (seconds - first) / (last - first),
-                bottom - (bottom - top) * mib / most)
+        return left + (right - left) * seconds / last, bottom - (bottom - top) * mib / most
 
-    canvas = Canvas(bottom + 52, "Resident memory: 16 threads allocate 384 MiB, free it and block")
-    for mib in range(0, most + 1, 100):
-        canvas.line([place(first, mib), place(last, mib)], GRID)
-        canvas.text(left - 8, place(first, mib)[1] + 4, f"{mib} MiB", "end")
-    for seconds in range(first, last + 1):
+    for mib in range(0, most + 1, step):
+        canvas.line([place(0, mib), place(last, mib)], GRID)
+        canvas.text(left - 6, place(0, mib)[1] + 4, str(mib), "end")
+    for seconds in range(0, last + 1, 1 + last // 8):
         canvas.line([place(seconds, 0), place(seconds, most)], GRID)
-        canvas.text(place(seconds, 0)[0], bottom + 18, str(seconds), "middle")
-    canvas.text((left + right) / 2, bottom + 40, "seconds since the last free", "middle")
+        canvas.text(place(seconds, 0)[0], bottom + 16, f"{seconds} s", "middle")
     for index, name in enumerate(sorted(lines, key=lambda name: -lines[name][-1][1])):
         style = (colour_of(name), 3 if name == OURS else 1.6, is_tuned(name))
         canvas.line([place(*point) for point in lines[name]], *style)
-        y = top + 10 + 20 * index
-        canvas.line([(right + 18, y), (right + 44, y)], *style)
-        canvas.text(right + 50, y + 4, f"{name}: {lines[name][-1][1]:.0f} MiB")
+        y = top + 8 + 18 * index
+        canvas.line([(right + 8, y), (right + 24, y)], *style)
+        canvas.text(right + 28, y + 4, f"{name}: {lines[name][-1][1]:.0f}")
+
+
+def healing_chart(results: Results) -> str:
+    canvas = Canvas(340, "MiB that the kernel holds: a cache shrinks from 400 MiB to 40 and goes "
+                         "on working")
+    draw_timelines(canvas, results, "ebb", (50, 48, WIDTH - 150, 310))
+    return canvas.svg()
+
+
+def timelines_chart(results: Results) -> str:
+    shown = [name for name in PANELS if results.outcomes(name)]
+    if not shown:
+        raise NotMeasured
+    canvas = Canvas(40 + 220 * math.ceil(len(shown) / 2), "MiB that the kernel holds")
+    for index, name in enumerate(shown):
+        left, top = 44 + WIDTH // 2 * (index % 2), 68 + 220 * (index // 2)
+        canvas.text(left, top - 14, PANELS[name], style='font-weight="bold"')
+        draw_timelines(canvas, results, name, (left, top, left + 250, top + 160))
+    return canvas.svg()
+
+
+def draw_cell(canvas: Canvas, results: Results, name: str, x: int, y: int) -> None:
+    ratio, too_high = results.against_best(name), False
+    with contextlib.suppress(NotMeasured):
+        too_high = cliffs.height(results, name) > cliffs.LIMIT
+    shade = sum(ratio > edge for edge in (1 / 2, 1 / 1.2, 1.2, 2))
+    canvas.box(x, y, 32, 16, HEAT[shade], too_high)
+    canvas.text(x + 16, y + 12, f"{ratio:.0f}" if ratio >= 9.95 else f"{ratio:.1f}", "middle",
+                'font-size="10"')
+
+
+def sweep_chart(results: Results) -> str:
+    """A panel for each operation, with sizes across and counts down."""
+    operations = cliffs.by_operation(results)
+    if not operations:
+        raise NotMeasured
+    sizes, counts = cliffs.axes(results)
+    pitch, small = 54 + 18 * len(counts), 'font-size="10"'
+    canvas = Canvas(60 + pitch * math.ceil(len(operations) / 2),
+                    "poolalloc's time divided by the best peer's, by block size and count")
+    canvas.text(16, 44, f"Peers: {', '.join(results.peers(results.names('sweep')))}. Outlined: "
+                        f"above {cliffs.LIMIT} times the better of glibc and jemalloc.")
+    for index, cells in enumerate(operations.values()):
+        left, top = 44 + WIDTH // 2 * (index % 2), 96 + pitch * (index // 2)
+        title = results.data["workloads"][next(iter(cells.values()))]["description"]
+        canvas.text(left, top - 22, title, style='font-weight="bold"')
+        for column, size in enumerate(sizes):
+            canvas.text(left + 34 * column + 16, top - 5, size, "middle", small)
+        for row, count in enumerate(counts):
+            canvas.text(left - 5, top + 18 * row + 12, f"× {count}", "end", small)
+        for (size, count), name in cells.items():
+            draw_cell(canvas, results, name, left + 34 * sizes.index(size),
+                      top + 18 * counts.index(count))
     return canvas.svg()

@@ -6,7 +6,7 @@ import random
 import statistics
 from typing import Any, Iterator
 
-from .catalog import OURS
+from .catalog import EARLIER, OURS
 from .results import NotMeasured, Results
 
 # A workload and an allocator.
@@ -19,6 +19,11 @@ TAIL = 0.005  # on each side of the interval
 ANY_WORKLOAD = 1.05
 BY_WORKLOAD = {"one-size": 1, "burst-50": 1, "random-520": 0.7}
 LEAST_THROUGHPUT = 0.9  # with 256 threads, of that with 2
+# The most that the real programs may take of a peer's time.
+REAL_ANY_PEER = 0.95
+REAL_BY_PEER = {"jemalloc": 0.72}
+# The most that a group may take of an earlier build's time.
+OF_EARLIER = {"synthetic": 1.03, "real": 1.02}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +72,15 @@ def against_jemalloc(workload: str) -> Contest:
 def real_programs(results: Results) -> dict[str, Contest]:
     """By peer."""
     names = results.all_names("real")
-    return {peer: versus("real programs", names, peer, 1) for peer in results.peers(names)}
+    return {peer: versus("real programs", names, peer, REAL_BY_PEER.get(peer, REAL_ANY_PEER))
+            for peer in results.peers(names)}
+
+
+def against_earlier(group: str, results: Results) -> Contest:
+    names = results.all_names(group)
+    if not names:
+        raise NotMeasured
+    return versus(f"{group} workloads", names, EARLIER, OF_EARLIER[group])
 
 
 def many_threads() -> Contest:
@@ -87,6 +100,9 @@ def measured(results: Results) -> Iterator[tuple[Contest, float]]:
                 many_threads()]
     with contextlib.suppress(NotMeasured):
         contests.append(heap_growth(results.best_peer(synthetic)))
+    for group in OF_EARLIER:
+        with contextlib.suppress(NotMeasured):
+            contests.append(against_earlier(group, results))
     for contest in contests:
         with contextlib.suppress(NotMeasured):
             yield contest, contest.first_figure(results)

@@ -1,4 +1,5 @@
 """The hardware and the versions that a run was made with."""
+import gzip
 import os
 import platform
 import re
@@ -8,7 +9,7 @@ from pathlib import Path
 from .catalog import PROGRAMS, Allocator, Workload, python_program
 
 VERSION_COMMANDS = {"python": python_program(), "g++": "g++", "sqlite3": "sqlite3",
-                    "redis": "redis-benchmark", "rocksdb": "db_bench"}
+                    "redis": "redis-benchmark", "rocksdb": "db_bench", "mariadb": "mariadb"}
 
 
 def _ask(*command: str) -> str:
@@ -43,10 +44,15 @@ def allocator_version(allocator: Allocator, build: Path) -> str:
     if library == (build / "libpoolalloc.so").resolve():
         commit = _ask("git", "-C", str(PROGRAMS), "describe", "--always", "--dirty")
         return library.name.split(".so.")[-1] + (f" ({commit})" if commit else "")
+    for changelog in library.parent.glob("../../share/doc/libmimalloc3/changelog.Debian.gz"):
+        if allocator.name.startswith("mimalloc3"):  # which may be only unpacked
+            return _find(r"\((.*?)\)", gzip.decompress(changelog.read_bytes()).decode())
     owner = _ask("dpkg-query", "--search", f"*/{library.parent.name}/{library.name}")
     version = _ask("dpkg-query", "--show", "--showformat=${Version}", owner.split(": ")[0])
     return version if owner and version else library.name
 
 
 def program_version(workload: Workload) -> str:
-    return _find(r"(\d+\.\d+\.\d+)", _ask(VERSION_COMMANDS[workload.name], "--version"))
+    command = ("lua5.4", "-v") if workload.name == "lua" else (
+        VERSION_COMMANDS[workload.name], "--version")
+    return _find(r"(\d+\.\d+\.\d+)", _ask(*command))

@@ -3,12 +3,10 @@ import concurrent.futures
 import json
 import os
 import subprocess
-import time
 from pathlib import Path
-from typing import Any
+from typing import Any, Iterator
 
-from .catalog import (IDLE_MEMORY_CASES, OURS, SLEEPY_MEMORY_CASES, TIMED_MEMORY_CASES, Allocator,
-                      Workload)
+from .catalog import MEMORY_GROUPS, OURS, TIMED_MEMORY_CASES, Allocator, Workload, output_of
 
 # By allocator: "error", and for each metric its median, range, samples and ratio.
 Outcomes = dict[str, dict[str, Any]]
@@ -16,8 +14,6 @@ Outcomes = dict[str, dict[str, Any]]
 TUNING_PREFIXES = ("POOLALLOC_", "MALLOC_", "MIMALLOC_", "TCMALLOC_", "GLIBC_TUNABLES",
                    "LD_PRELOAD")
 TIMEOUT_SECONDS = 120
-# Between the starts of runs side by side, so that each has the CPUs to itself for its burst.
-STAGGER_SECONDS = 0.6
 GIB = 1 << 30
 
 
@@ -39,25 +35,42 @@ def interleaved(build: Path, workload: Workload, allocators: list[Allocator],
     return {outcome.pop("name"): outcome for outcome in json.loads(output)["allocators"]}
 
 
-def side_by_side(build: Path, workload: Workload, allocators: list[Allocator]) -> Outcomes:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with concurrent.futures.ThreadPoolExecutor(max(1, memory // (2 * GIB))) as pool:
-        parts = []
-        for allocator in allocators:
-            parts.append(pool.submit(interleaved, build, workload, [allocator], 1))
-            time.sleep(STAGGER_SECONDS * workload.scale)
-        return {name: outcome for part in parts for name, outcome in part.result().items()}
+def is_timed(workload: Workload) -> bool:
+    return workload.group not in MEMORY_GROUPS or workload.name in TIMED_MEMORY_CASES
 
 
-def measure(build: Path, workload: Workload, allocators: list[Allocator], rounds: int,
-            quick: bool) -> Outcomes:
-    allocators = [allocator for allocator in allocators if workload.group in allocator.groups]
+def entrants(workload: Workload, allocators: list[Allocator]) -> list[Allocator]:
+    return [allocator for allocator in allocators if workload.matches(*allocator.runs)]
+
+
+def timed(build: Path, workload: Workload, allocators: list[Allocator], rounds: int) -> Outcomes:
+    allocators = entrants(workload, allocators)
+    once = [allocator for allocator in allocators if workload.matches(*allocator.runs_once)]
     if workload.name in TIMED_MEMORY_CASES:
-        # The target is set against glibc. Some of the others take many seconds, and run once.
-        repeated = [allocator for allocator in allocators if allocator.name in (OURS, "glibc")]
-        once = [allocator for allocator in allocators if allocator not in repeated]
-        return {**interleaved(build, workload, repeated, rounds),
-                **interleaved(build, workload, once, 1)}
-    if workload.name in SLEEPY_MEMORY_CASES or (quick and workload.name in IDLE_MEMORY_CASES):
-        return side_by_side(build, workload, allocators)
-    return interleaved(build, workload, allocators, 1 if workload.group == "memory" else rounds)
+        # The target is set against glibc. Some of the others take many seconds.
+        once = [allocator for allocator in allocators if allocator.name not in (OURS, "glibc")]
+    repeated = [allocator for allocator in allocators if allocator not in once]
+    return {**interleaved(build, workload, repeated, rounds),
+            **interleaved(build, workload, once, 1, warm=True)}
+
+
+def runs_at_once(build: Path) -> int:
+    """Of memory cases, which mostly sleep."""
+    if output_of(str(build / "bench/measure"), "--sharing").strip() != "1":
+        return 1
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return max(1, min(5 * len(os.sched_getaffinity(0)), memory // (2 * GIB)))
+
+
+def untimed(build: Path, workloads: list[Workload], allocators: list[Allocator],
+            at_once: int) -> Iterator[tuple[Workload, Outcomes]]:
+    pool = concurrent.futures.ThreadPoolExecutor(at_once)
+    try:
+        started = [(workload, [pool.submit(interleaved, build, workload, [allocator], 1)
+                               for allocator in entrants(workload, allocators)])
+                   for workload in workloads]
+        for workload, parts in started:
+            yield workload, {name: outcome for part in parts
+                             for name, outcome in part.result().items()}
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,4 +1,4 @@
-"""Writes a run's JSON, Markdown and charts, and puts them into the documentation."""
+"""Writes a run's JSON, Markdown and charts."""
 import dataclasses
 import json
 from pathlib import Path
@@ -7,11 +7,12 @@ from . import charts, tables
 from .results import NotMeasured, Results
 from .targets import judge
 
-BEGIN, END = "<!-- results: begin -->", "<!-- results: end -->"
-CHARTS = [
-    ("benchmark-ratios.svg", "Time ratios per workload", charts.ratio_chart),
-    ("benchmark-idle.svg", "Resident memory after a burst", charts.idle_chart),
-]
+CHARTS = {
+    "benchmark-ratios.svg": ("Time ratios per workload", charts.ratio_chart),
+    "benchmark-sweep.svg": ("Time ratios per operation, size and count", charts.sweep_chart),
+    "benchmark-healing.svg": ("Memory over time of a cache that shrinks", charts.healing_chart),
+    "benchmark-timelines.svg": ("Memory over time of four other heaps", charts.timelines_chart),
+}
 
 
 def summary(results: Results) -> str:
@@ -20,20 +21,17 @@ def summary(results: Results) -> str:
     return tables.markdown(tables.figure_sections(results, measured))
 
 
-def write_page(results: Results, directory: Path, chart_folder: str) -> str:
-    """Writes the charts, and returns the Markdown that shows them from `directory`."""
-    parts = [tables.setting(results)]
-    (directory / chart_folder).mkdir(parents=True, exist_ok=True)
-    for name, caption, draw in CHARTS:
-        path = Path(chart_folder, name)
-        try:
-            (directory / path).write_text(draw(results), encoding="utf-8")
-            parts.append(f"![{caption}]({path})")
-        except NotMeasured:
-            (directory / path).unlink(missing_ok=True)
-    sections = tables.figure_sections(results, judge(results))
-    parts.append(tables.markdown({**sections, "Workloads": tables.workload_table(results)}))
-    return "\n\n".join(parts)
+def write_chart(results: Results, name: str, directory: Path, folder: str = ".") -> str:
+    """Returns the Markdown that shows it from `directory`, or nothing if it was not measured."""
+    caption, draw = CHARTS[name]
+    path = Path(folder, name)
+    (directory / folder).mkdir(parents=True, exist_ok=True)
+    try:
+        (directory / path).write_text(draw(results), encoding="utf-8")
+    except NotMeasured:
+        (directory / path).unlink(missing_ok=True)
+        return ""
+    return f"![{caption}]({path})"
 
 
 def write_json(results: Results, directory: Path) -> None:
@@ -43,15 +41,8 @@ def write_json(results: Results, directory: Path) -> None:
 
 def write_files(results: Results, directory: Path) -> None:
     write_json(results, directory)
-    page = write_page(results, directory, ".")
-    (directory / "results.md").write_text(f"## Results\n\n{page}\n", encoding="utf-8")
-
-
-def update_page(results: Results, page: Path) -> None:
-    """Replaces what stands between the page's two markers."""
-    before, _, rest = page.read_text(encoding="utf-8").partition(BEGIN)
-    _, found, after = rest.partition(END)
-    if not found:
-        raise ValueError(f"{page} lacks the markers {BEGIN} and {END}")
-    generated = write_page(results, page.parent, "images")
-    page.write_text(f"{before}{BEGIN}\n\n{generated}\n\n{END}{after}", encoding="utf-8")
+    sections = tables.figure_sections(results, judge(results))
+    parts = ["## Results", tables.occasion(results), tables.allocator_table(results),
+             *(write_chart(results, name, directory) for name in CHARTS),
+             tables.markdown({**sections, "Workloads": tables.workload_table(results)})]
+    (directory / "results.md").write_text("\n\n".join(filter(None, parts)) + "\n", encoding="utf-8")

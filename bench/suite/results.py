@@ -1,6 +1,6 @@
 """A run's results as they are stored in JSON, and the questions that the report asks of them."""
 import math
-from typing import Any, Iterable
+from typing import Any, Callable, Iterable
 
 from .catalog import OURS, VARIANTS
 
@@ -62,6 +62,17 @@ class Results:
             raise NotMeasured
         return max(peers, key=lambda peer: self.ratio(workloads, OURS, peer))
 
+    def lowest(self, workload: str, peers: Iterable[str], metric: str = "seconds") -> str:
+        """The one of `peers` with the lowest median."""
+        medians = {peer: self.median(workload, peer, metric) for peer in peers}
+        if not medians:
+            raise NotMeasured
+        return min(medians, key=medians.__getitem__)
+
+    def against_best(self, workload: str, peers: Iterable[str] | None = None) -> float:
+        """poolalloc's time over that of the fastest of `peers`, or of all."""
+        return self.ratio([workload], OURS, self.lowest(workload, peers or self.peers([workload])))
+
     def rematches(self) -> dict[str, Any]:
         """By the name of the contest."""
         rematches: dict[str, Any] = self.data.get("rematches", {})
@@ -80,3 +91,23 @@ class Results:
                  for workload in self.data["workloads"]
                  for allocator, outcome in self.outcomes(workload).items() if outcome["error"]]
         return found + ([self.data["rematch_error"]] if "rematch_error" in self.data else [])
+
+
+# Whether a target is met, and the figure that says so.
+Finding = tuple[bool, str]
+Check = Callable[[Results], Finding]
+
+
+def at_most(workloads: list[str], metric: str, most: float, form: str, results: Results) -> Finding:
+    values = [results.median(workload, OURS, metric) for workload in workloads]
+    return max(values) <= most, ", ".join(form.format(value) for value in values)
+
+
+def none_above(most: float, figures: dict[str, float]) -> Finding:
+    """Names the highest figure, or the highest few that are too high."""
+    if not figures:
+        raise NotMeasured
+    names = sorted(figures, key=figures.__getitem__, reverse=True)
+    over = [name for name in names if figures[name] > most]
+    text = ", ".join(f"{figures[name]:.3f} on {name}" for name in over[:3] or names[:1])
+    return not over, text + (f" and {len(over) - 3} more" if len(over) > 3 else "")

@@ -2,7 +2,7 @@
 from functools import partial
 from typing import Callable
 
-from . import contests, rematch
+from . import cliffs, contests, rematch
 from .catalog import NO_HUGE, OURS, TIMED_GROUPS
 from .results import NotMeasured, Results
 from .targets import Verdict
@@ -12,13 +12,17 @@ FEWEST_TELLING_ROUNDS = 4  # as in src/cli/samples.hpp
 # By memory case: the metric to show, its unit, and the factor to that unit.
 MEMORY_COLUMNS = {
     "size-phases": ("peak_to_live", "peak / live", 1),
+    "four-sizes": ("peak_to_live", "peak / live", 1),
     "handover-small": ("peak_to_live", "peak / live", 1),
     "handover-block": ("peak_to_live", "peak / live", 1),
     "grow-buffers": ("seconds", "ms", 1000),
     "sparse-calloc": ("seconds", "ms", 1000),
     "steady": ("faults", "page faults", 1),
     "drift": ("late_to_early", "late / early", 1),
+    "swing": ("seconds", "CPU ms", 1000),
+    "address-space": ("wide_to_small", "wide / small", 1),
 }
+MOST_CELLS_LISTED = 50
 
 
 def table(rows: list[list[str]]) -> str:
@@ -92,20 +96,50 @@ def epoch_table(results: Results) -> str:
         for heap, freed in results.epoch_cases()])
 
 
-def memory_table(results: Results) -> str:
-    allocators = results.allocators(results.names("memory"))
+def memory_column(results: Results, case: str) -> tuple[str, str, int]:
+    long_lived = results.data["workloads"][case]["group"] == "long-lived"
+    return MEMORY_COLUMNS.get(case, ("held_to_live", "held / live", 1) if long_lived else
+                              ("held_mib", "MiB", 1))
+
+
+def memory_table(results: Results, cases: list[str], allocators: list[str] | None = None) -> str:
+    allocators = allocators or results.allocators(cases)
     rows = [["case", *allocators]]
-    for name in results.names("memory"):
-        metric, unit, factor = MEMORY_COLUMNS.get(name, ("resident_mib", "MiB", 1))
+    for name in cases:
+        metric, unit, factor = memory_column(results, name)
         rows.append(row(f"{name}, {unit}", allocators,
                         partial(value_cell, results, name, metric, factor)))
-        if name == "drift":
-            rows.append(row("drift, MiB late", allocators,
-                            partial(value_cell, results, name, "resident_mib", 1)))
     return table(rows)
 
 
+def cliff_table(results: Results, names: list[str]) -> str:
+    allocators = results.allocators(names)
+    return table([["ns per operation", *allocators, "of glibc or jemalloc"]] + [
+        row(name, allocators, partial(value_cell, results, name, "ns_per_operation", 1))
+        + row("", [name], lambda name: f"{cliffs.height(results, name):.2f}")[1:]
+        for name in names])
+
+
+def sweep_tables(results: Results) -> str:
+    """A few cells are given in full. Of many, only those that miss the target are."""
+    names = results.names("sweep")
+    if len(names) <= MOST_CELLS_LISTED:
+        return cliff_table(results, names)
+    sizes, counts = cliffs.axes(results)
+
+    def cell(cells: dict[tuple[str, str], str], count: str, size: str) -> str:
+        return f"{results.against_best(cells[size, count]):.2f}" if (size, count) in cells else ""
+
+    grids = [table([[operation, *sizes]] + [row(f"× {count}", sizes, partial(cell, cells, count))
+                                            for count in counts])
+             for operation, cells in cliffs.by_operation(results).items()]
+    return "\n\n".join(["poolalloc's time divided by the best peer's, by size and count.", *grids,
+                        cliff_table(results, list(cliffs.above(results, cliffs.LIMIT, "sweep")))])
+
+
 def huge_page_table(results: Results) -> str:
+    if NO_HUGE not in results.data["allocators"]:
+        return ""
     rows = [["time, geometric mean", "against", OURS, NO_HUGE]]
     for group in TIMED_GROUPS:
         names = results.names(group)
@@ -128,19 +162,23 @@ def rematch_table(results: Results) -> str:
     return table(rows)
 
 
-def setting(results: Results) -> str:
-    data = results.data
-    rows = [["allocator", "version", "settings"]]
-    rows += [[name, entry["version"], " ".join(f"`{text}`" for text in entry["settings"])]
-             for name, entry in data["allocators"].items()]
+def occasion(results: Results) -> str:
     runs = "; ".join(f"`{run['command']}` on {run['date']}, in {run['seconds'] / 60:.1f} minutes"
-                     for run in data["runs"])
-    return f"Measured by {runs}.\n\nHardware: {data['hardware']}.\n\n{table(rows)}"
+                     for run in results.data["runs"])
+    return f"Measured by {runs}.\nHardware: {results.data['hardware']}."
+
+
+def allocator_table(results: Results) -> str:
+    return table([["allocator", "version", "settings"]] + [
+        [name, entry["version"], " ".join(f"`{text}`" for text in entry["settings"])]
+        for name, entry in results.data["allocators"].items()])
 
 
 def workload_table(results: Results) -> str:
     rows = [["workload", "rounds", "what it does"]]
     for name, entry in results.data["workloads"].items():
+        if entry["group"] == "sweep":
+            continue
         samples = results.outcomes(name).get(OURS, {}).get("seconds", {}).get("samples", [])
         version = f" (version {entry['version']})" if "version" in entry else ""
         rows.append([name, str(len(samples)), entry["description"] + version])
@@ -151,11 +189,17 @@ def figure_sections(results: Results, verdicts: list[Verdict]) -> dict[str, str]
     """By title. Only what was measured."""
     sections = {
         "Synthetic workloads: time": ratio_table(results, results.names("synthetic"), "seconds"),
+        "Bursts of small blocks: time": ratio_table(results, results.names("burst"), "seconds"),
         "Real programs: time": ratio_table(results, results.names("real"), "seconds"),
         "Close calls, measured again": rematch_table(results),
-        "Peak resident memory": ratio_table(results, results.names(*TIMED_GROUPS), "peak_mib"),
+        "Peak memory": ratio_table(results, results.names(*TIMED_GROUPS), "peak_mib"),
         "Latency": latency_table(results),
-        "Memory cases": memory_table(results),
+        "Cliffs": cliff_table(results, results.names("cliff")),
+        "The sweep": sweep_tables(results),
+        "poolalloc against itself": memory_table(results, results.names("self")),
+        "Memory cases": memory_table(results, results.names("memory")),
+        "Sparse heaps": memory_table(results, results.names("sparse")),
+        "Long-lived heaps": memory_table(results, results.names("long-lived")),
         "Cost of an epoch": epoch_table(results),
         "The share of huge pages": huge_page_table(results),
         "Targets": table([["target", "verdict", "figure"]] + [
@@ -174,5 +218,5 @@ LEGEND = ("In the tables of time and peak memory, each other allocator's column 
 
 
 def markdown(sections: dict[str, str]) -> str:
-    legend = [LEGEND] if "Peak resident memory" in sections else []
+    legend = [LEGEND] if "Peak memory" in sections else []
     return "\n\n".join(legend + [f"### {title}\n\n{body}" for title, body in sections.items()])

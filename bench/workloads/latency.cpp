@@ -45,9 +45,12 @@ void latency() {
   constexpr size_t kWave = 20'000;
   const std::span<void*> slots = mapped_array<void*>(kWave);
   Histogram histogram;
-  run_threads(1, [](size_t /*index*/) {
+  double held_in_burst = 0;
+  run_threads(1, [&](size_t /*index*/) {
     Random random(2);
-    allocate_mixed(std::min(scaled(256 * kMiB), 256 * kMiB), random).free_all(1000);
+    BlockQueue burst = allocate_mixed(std::min(scaled(256 * kMiB), 256 * kMiB), random);
+    held_in_burst = held_mib();
+    burst.free_all(1000);
   });
 
   Random random(1);
@@ -74,7 +77,7 @@ void latency() {
   report("p99.9_ns", histogram.percentile(99.9));
   report("p99.99_ns", histogram.percentile(99.99));
   report("longest_ns", histogram.longest());
-  report("returned_mib", std::max(0.0, peak_resident_mib() - resident_mib()));
+  report("returned_mib", std::max(0.0, held_in_burst - held_mib()));
 }
 
 }  // namespace poolalloc::bench

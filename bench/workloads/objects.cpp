@@ -95,19 +95,19 @@ size_t exercise_map(Random& random) {
 }  // namespace
 
 void sized_new() {
-  replace_objects<Object<24, 8>, Object<56, 8>, Object<104, 8>, Object<328, 8>>(scaled(2'000'000));
+  replace_objects<Object<24, 8>, Object<56, 8>, Object<104, 8>, Object<328, 8>>(scaled(14'000'000));
 }
 
 void aligned_new() {
   replace_objects<Object<96, 32>, Object<64, 64>, Object<256, 128>, Object<4096, 4096>>(
-      scaled(700'000));
+      scaled(10'000'000));
 }
 
 void trees() {
   constexpr size_t kDepth = 17;
   constexpr size_t kNodes = (size_t{1} << kDepth) - 1;
   churn_heap();
-  const size_t rounds = scaled(10);
+  const size_t rounds = scaled(160);
   const double start = now();
   for (size_t round = 0; round < rounds; ++round) {
     const std::unique_ptr<Node> tree = build_tree(kDepth);
@@ -127,7 +127,7 @@ void maps() {
   Random random(1);
   size_t operations = 0;
   const double start = now();
-  for (size_t rounds = scaled(7); rounds > 0; --rounds) {
+  for (size_t rounds = scaled(34); rounds > 0; --rounds) {
     operations += exercise_map<std::map<size_t, std::string>>(random);
     operations += exercise_map<std::unordered_map<size_t, std::string>>(random);
   }

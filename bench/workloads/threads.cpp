@@ -90,7 +90,7 @@ void independent_threads(size_t count) {
   const std::span<LiveSet> sets = live_sets(count, 128);
   const std::span<double> starts = mapped_array<double>(count);
   const std::span<double> ends = mapped_array<double>(count);
-  const size_t operations_each = scaled(10'240'000 / count);
+  const size_t operations_each = scaled((count == 1 ? 51'200'000 : 102'400'000) / count);
   pthread_barrier_t barrier;
   pthread_barrier_init(&barrier, nullptr, static_cast<unsigned>(count));
   run_threads(count, [&](size_t index) {
@@ -108,7 +108,7 @@ void independent_threads(size_t count) {
 
 void producers_and_consumers(size_t pairs) {
   const std::span<Channel> channels = mapped_array<Channel>(pairs * pairs);
-  const size_t quota = scaled(8000 / channels.size());
+  const size_t quota = scaled(80'000 / channels.size());
   const double start = now();
   run_threads(2 * pairs, [&](size_t index) {
     const size_t self = index / 2;
@@ -128,7 +128,7 @@ void server() {
   constexpr size_t kThreads = 8;
   constexpr size_t kOperationsEach = 10'000;
   const std::span<LiveSet> sets = live_sets(kThreads, 1000);
-  const size_t generations = scaled(50);
+  const size_t generations = scaled(290);
   const double start = now();
   for (size_t generation = 0; generation < generations; ++generation) {
     run_threads(kThreads, [&](size_t index) {
@@ -144,7 +144,7 @@ void server() {
 void false_sharing() {
   constexpr size_t kThreads = 2;
   constexpr size_t kWritesPerBlock = 100;
-  const size_t rounds = scaled(20);
+  const size_t rounds = scaled(240);
   constexpr size_t kBlocksPerRound = 25'000;
   const double start = now();
   for (size_t round = 0; round < rounds; ++round) {

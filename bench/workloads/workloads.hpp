@@ -37,6 +37,13 @@ class LiveSet {
     }
   }
 
+  // Of a full set.
+  [[nodiscard]] size_t bytes() const {
+    size_t total = 0;
+    for (const void* slot : slots_) total += touched_size(slot);
+    return total;
+  }
+
  private:
   std::span<void*> slots_;
 };
@@ -51,12 +58,15 @@ inline constexpr auto kLogUniform =
 // one_thread.cpp
 void one_size();
 void bursts(size_t length, size_t operations);
+enum class Order { kSame, kReverse };
+void small_bursts(size_t length, Order order);
 void random_520();
 void random_1k();
 void random_32k();
 void random_4m();
 void growing_realloc();
-void steady_heap(size_t live_blocks);
+void steady_heap(size_t live_blocks, size_t replacements);
+void address_space();
 
 // threads.cpp
 void independent_threads(size_t count);
@@ -69,6 +79,9 @@ void sized_new();
 void aligned_new();
 void trees();
 void maps();
+
+// cliffs.cpp
+void offer_cliffs(Menu& menu);
 
 // latency.cpp
 void latency();

@@ -3,12 +3,14 @@
 # installs nothing: apt runs with package lists of its own, and needs no root.
 
 unpacked_dir=${source_dir:?}/build/unpacked
+_apt_options=()
 
 # _private_apt ARCHITECTURE COMMAND ARGUMENT...
 _private_apt() {
   local state=$unpacked_dir/apt-$1
   "$2" -o "APT::Architecture=$1" -o "APT::Architectures=$1" -o "Dir::State=$state" \
-    -o "Dir::State::status=/dev/null" -o "Dir::Cache=$state" -o APT::Sandbox::User= "${@:3}"
+    -o "Dir::State::status=/dev/null" -o "Dir::Cache=$state" -o APT::Sandbox::User= \
+    "${_apt_options[@]}" "${@:3}"
 }
 
 _update_lists() {
@@ -27,8 +29,8 @@ _unpack() (
   rm -rf ./*.deb "$2"
   mkdir -p "$2"
   echo "Downloading for $1: ${*:3}" >&2
-  quietly _private_apt "$1" apt-get download "${@:3}"
-  for package in ./*.deb; do dpkg-deb --extract "$package" "$2"; done
+  quietly _private_apt "$1" apt-get download "${@:3}" || exit
+  for package in ./*.deb; do dpkg-deb --extract "$package" "$2" || exit; done
   rm ./*.deb
 )
 
@@ -36,8 +38,30 @@ _unpack() (
 unpack_packages() {
   [[ $(cat "$2/.packages" 2>/dev/null) != "${*:3}" ]] || return 0
   _update_lists "$1"
-  _unpack "$@"
-  echo "${*:3}" >"$2/.packages"
+  _unpack "$@" && echo "${*:3}" >"$2/.packages"
+}
+
+# unpack_from_release RELEASE DIRECTORY PACKAGE...: for this machine, but from another release of
+# Debian, which is fetched from the mirror that apt already uses.
+unpack_from_release() {
+  [[ $(cat "$2/.packages" 2>/dev/null) != "${*:3}" ]] || return 0
+  local architecture mirror
+  architecture=$(dpkg --print-architecture) || return
+  _update_lists "$architecture" || return
+  # shellcheck disable=SC2016 # apt expands it
+  mirror=$(_private_apt "$architecture" apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' |
+    sed -n 1p)
+  if [[ -z $mirror ]]; then
+    echo "apt has no Debian mirror from which to fetch $1's ${*:3}." >&2
+    return 1
+  fi
+  # The functions above see these two in place of the global ones.
+  local unpacked_dir=$unpacked_dir/$1 _apt_options
+  mkdir -p "$unpacked_dir"
+  echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $1 main" \
+    >"$unpacked_dir/sources.list"
+  _apt_options=(-o "Dir::Etc::SourceList=$unpacked_dir/sources.list" -o Dir::Etc::SourceParts=-)
+  unpack_packages "$architecture" "${@:2}"
 }
 
 # unpack_kernel ARCHITECTURE FILE METAPACKAGE...: from the first metapackage that exists.

@@ -11,8 +11,10 @@ from xml.etree import ElementTree
 
 BENCH = Path(__file__).resolve().parents[2] / "bench"
 sys.path.insert(0, str(BENCH))
-from suite import rematch, report, tables, targets  # noqa: E402
+from suite import page, rematch, report, tables, targets  # noqa: E402
 from suite.results import Results  # noqa: E402
+
+GROUPS = ("synthetic", "burst", "latency", "cliff", "self", "long-lived", "memory", "sparse")
 
 
 def suite(output, *words):
@@ -27,35 +29,49 @@ class Smoke(unittest.TestCase):
         scratch = tempfile.TemporaryDirectory()
         cls.addClassCleanup(scratch.cleanup)
         cls.output = Path(scratch.name)
-        cls.finished = suite(cls.output, "--scale=0.01", "--rounds=1", "--peers=glibc,jemalloc",
-                             "synthetic", "latency", "memory", "redis")
+        cls.finished = suite(cls.output, "--scale=0.002", "--rounds=1", "--peers=glibc,jemalloc",
+                             "--earlier", Path(os.environ["BUILD_DIR"], "libpoolalloc.so"),
+                             *GROUPS, "redis", "sweep/*/48/16", "sweep/*/3M/1")
         assert cls.finished.returncode == 0, cls.finished.stdout + cls.finished.stderr
         cls.data = json.loads((cls.output / "results.json").read_text())
 
     def test_every_workload_has_a_figure(self):
-        expected = {name for name, group in self.data["catalog"].items()
-                    if group not in ("real", "epoch")}
-        self.assertEqual(set(self.data["workloads"]), expected - {"drift"} | {"redis"})
-        self.assertNotRegex(self.finished.stdout, r"\| - ")
+        expected = {name for name, group in self.data["catalog"].items() if group in GROUPS}
+        self.assertLess(expected - {"drift"}, set(self.data["workloads"]))
+        for name in set(self.data["workloads"]) - {"latency"} | {"p99.9_ns"}:
+            self.assertRegex(self.finished.stdout, rf"\| {name}(, [^|]*)? +\| -?\d")
 
     def test_a_scaled_run_judges_nothing(self):
         self.assertEqual({entry["verdict"] for entry in self.data["targets"]}, {"not measured"})
 
     def test_every_target_finds_its_metrics(self):
-        unjudged = [verdict.target for verdict in targets.judge(Results({**self.data, "scale": 1}))
-                    if verdict.verdict == "not measured"]
-        self.assertEqual([target.split()[0] for target in unjudged],
-                         ["Real", "Peak", "Without", "Ten", "Epochs", "Epochs"])
+        catalog = {name: entry["group"] for name, entry in self.data["workloads"].items()}
+        verdicts = targets.judge(Results({**self.data, "scale": 1, "catalog": catalog}))
+        self.assertEqual([entry.target.split()[0] for entry in verdicts
+                          if entry.verdict == "not measured" and "mimalloc" not in entry.target],
+                         ["Without", "Epochs", "Epochs", "Ten"])
 
     def test_the_page_gets_tables_and_charts(self):
-        page = self.output / "page.md"
-        page.write_text(f"before\n{report.BEGIN}\nstale\n{report.END}\nafter\n")
-        report.update_page(Results(self.data), page)
-        self.assertRegex(page.read_text(), r"(?s)\Abefore\n.*\| burst-50 .*\nafter\n\Z")
-        self.assertNotIn("stale", page.read_text())
-        for name, _, _ in report.CHARTS:
+        path = self.output / "page.md"
+        path.write_text(f"before\n{page.BEGIN}\nstale\n{page.END}\nafter\n")
+        with self.assertRaisesRegex(ValueError, "'python' did not run"):
+            page.update(Results(self.data), path)
+        self.assertIn("stale", path.read_text())
+        page.rewrite(Results(self.data), path)
+        self.assertRegex(path.read_text(), r"(?s)\Abefore\n.*\| redis .*\| ebb, .*\nafter\n\Z")
+        self.assertNotIn("stale", path.read_text())
+        for name in report.CHARTS:
             self.assertIn("jemalloc", "".join(
                 ElementTree.parse(self.output / "images" / name).getroot().itertext()))
+
+    def test_an_amendment_replaces_only_what_ran(self):
+        folder = self.output / "amended"
+        folder.mkdir()
+        (folder / "results.json").write_text(json.dumps(self.data))
+        suite(folder, "--amend", "--scale=0.002", "--peers=", "one-size")
+        amended = json.loads((folder / "results.json").read_text())["workloads"]
+        self.assertEqual(list(amended["one-size"]["allocators"]), ["poolalloc"])
+        self.assertEqual(amended["ebb"], self.data["workloads"]["ebb"])
 
     def test_saved_results_give_the_same_report(self):
         again = suite(self.output / "again", "--from", self.output / "results.json")
@@ -73,7 +89,8 @@ class Smoke(unittest.TestCase):
         self.assertIn("one-size under text: not loaded", finished.stdout)
 
     def test_each_mistake_is_named(self):
-        for words in (["no-such"], ["--peers", "no-such"], ["--library", "no-such"]):
+        for words in (["no-such"], ["--peers", "no-such"], ["--library", "no-such"],
+                      ["--earlier", "no-such"]):
             finished = suite(self.output / "bad", *words)
             self.assertEqual(finished.returncode, 2)
             self.assertIn("'no-such'", finished.stderr)
@@ -102,15 +119,27 @@ def judged(start, seconds, catalog=("x", "y")):
 
 class Verdicts(unittest.TestCase):
     def test_the_best_peer_has_the_lowest_geometric_mean_and_is_no_variant_of_ours(self):
-        seconds = {"poolalloc": (2, 2), "jemalloc": (3, 3), "mimalloc": (1, 6.25),
+        seconds = {"poolalloc": (2, 2), "jemalloc": (3, 3), "mimalloc": (1, 6.26),
                    "poolalloc-no-rseq": (1, 1)}
-        self.assertEqual(judged("Synthetic", seconds), ("met", "0.800 of mimalloc's"))
+        self.assertEqual(judged("Synthetic", seconds), ("met", "0.799 of mimalloc's"))
         seconds["glibc"] = (2, 2.42)
         self.assertEqual(judged("Synthetic", seconds), ("missed", "0.909 of glibc's"))
 
     def test_one_loss_is_a_miss_and_is_named(self):
         seconds = {"poolalloc": (1, 1.06), "jemalloc": (9, 1)}
         self.assertEqual(judged("No synthetic", seconds), ("missed", "1.060 on y"))
+
+    def test_a_cliff_is_measured_from_the_better_of_glibc_and_jemalloc(self):
+        results = made_up({"poolalloc": (3, 8), "glibc": (2, 9), "jemalloc": (9, 5),
+                           "mimalloc": (1, 1)})
+        results.data["catalog"] = {"x": "cliff", "y": "cliff"}
+        self.assertEqual(verdict_on("No cliff", results), ("missed", "1.600 on y"))
+
+    def test_an_earlier_build_is_no_peer(self):
+        seconds = {"poolalloc": (1, 1.1025), "jemalloc": (9, 9), "poolalloc-earlier": (1, 1)}
+        self.assertEqual(judged("Against the earlier build: synthetic", seconds),
+                         ("missed", "1.050"))
+        self.assertEqual(judged("Synthetic", seconds), ("met", "0.117 of jemalloc's"))
 
     def test_no_mean_is_judged_with_a_workload_left_out_or_failed(self):
         seconds = {"poolalloc": (1, 1), "jemalloc": (9, 9)}
