@@ -31,6 +31,11 @@ struct poolalloc_stats {
   uint64_t mapped;   /* bytes of address space */
   uint64_t limit;    /* the soft limit in force, or 0 */
   uint64_t epochs;   /* epochs that the reclaimer has completed */
+  /* The three parts of `cached`. */
+  uint64_t cached_blocks; /* free blocks that wait in the caches of CPUs and threads */
+  uint64_t gaps;          /* free blocks between live ones: fragmentation */
+  uint64_t free_pages;    /* whole pages, on their way back to the kernel */
+  uint64_t metadata;      /* bytes of the allocator's own tables, which `resident` leaves out */
 };
 
 struct poolalloc_class_stats {

@@ -3,6 +3,7 @@
 #include "base/relaxed.hpp"
 #include "heap/usage.hpp"
 #include "os/process.hpp"
+#include "profile/peak.hpp"
 #include "reclaim/observer.hpp"
 #include "reclaim/thread.hpp"
 #include "stats/publish.hpp"
@@ -81,6 +82,7 @@ void reset_inspection_after_fork() {
   // The next allocation opens the gate.
   take(record.sampling_request);
   end_lease();
+  if (options.profile != nullptr) profile::reset_peak_after_fork();
 }
 
 }  // namespace poolalloc::api

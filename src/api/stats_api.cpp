@@ -71,7 +71,11 @@ int poolalloc_get_stats(poolalloc_stats* stats, size_t size) {
                         .peak = census.peak,
                         .mapped = census.mapped,
                         .limit = poolalloc::reclaim::memory_limit(),
-                        .epochs = poolalloc::reclaim::epochs()},
+                        .epochs = poolalloc::reclaim::epochs(),
+                        .cached_blocks = census.cached_block_bytes,
+                        .gaps = census.gap_bytes,
+                        .free_pages = census.free_page_bytes,
+                        .metadata = census.metadata},
                        stats, size);
 }
 

@@ -7,13 +7,14 @@
 #include "cache/blocks.hpp"
 #include "heap/size_class.hpp"
 #include "os/metadata.hpp"
+#include "profile/peak.hpp"
 #include "profile/sites.hpp"
 #include "profile/stack.hpp"
 
 namespace poolalloc::profile {
 namespace {
 
-constexpr size_t kMaxFrames = 64;
+constexpr size_t kMaxFrames = stats::SiteRecord::kMaxDepth;
 
 // The note of a sampled block.
 struct Sample {
@@ -44,6 +45,7 @@ void* allocate_sampled(size_t size, size_t alignment, bool zeroed, size_t paddin
       if (void* block = cache::allocate_own_pages(size + padding, alignment, zeroed, sample)) {
         site->live.add(sample->amount);
         site->allocated.add(sample->amount);
+        track_peak(weight);
         return block;
       }
     }
@@ -57,13 +59,16 @@ void resize_sample(void* note, size_t size) {
   Sample& sample = *static_cast<Sample*>(note);
   sample.site->live.subtract(sample.amount);
   sample.site->allocated.add({0, excess(size, sample.amount.bytes)});
+  const uint64_t change = size - sample.amount.bytes;
   sample.amount = {1, size};
   sample.site->live.add(sample.amount);
+  track_peak(change);
 }
 
 void forget_sample(void* note) {
   const Sample& sample = *static_cast<Sample*>(note);
   sample.site->live.subtract(sample.amount);
+  track_peak(-sample.amount.bytes);
   os::free_metadata(note, sizeof(Sample));
 }
 

@@ -49,6 +49,9 @@ void forget_sample(void* note);
 // off, or the errno value of the failure.
 int write_profile(const char* path);
 
+// Replaces the peak profile, or fails silently. False if another thread is writing a profile.
+bool try_write_peak_profile();
+
 // Names the cause on stderr if it fails.
 void write_profile_at_exit();
 

@@ -5,6 +5,7 @@
 #include <climits>
 #include <cstring>
 
+#include "base/confinement.hpp"
 #include "base/options.hpp"
 #include "base/parse.hpp"
 #include "base/system_call.hpp"
@@ -19,23 +20,62 @@ namespace {
 
 constexpr uint64_t kMostNamesTried = 10'000;
 
-struct Destination {
-  long owner;          // the process that created the file `path`, or 0
-  int start_error;     // what start_profiler has reported
-  size_t stem_length;  // of the option's path, made absolute; 0 if that was too long
+struct Path {
+  std::string_view view() const { return {text, length}; }
+
   size_t length;
-  char path[PATH_MAX];
+  char text[PATH_MAX];
+};
+
+struct Destination {
+  Path stem;        // the option's path, made absolute; empty if that was too long
+  int start_error;  // what start_profiler has reported
+  Path file;
+  long file_owner;  // the process that created it, or 0
+  Path peak;
+  long peak_owner;
+  Path next_peak;  // being written
 };
 
 constinit Lock lock;  // one writer at a time; guards *destination
 constinit Destination* destination = nullptr;
 
-int append_to_path(void* /*context*/, std::string_view piece) {
-  if (piece.size() >= sizeof destination->path - destination->length) return ENAMETOOLONG;
-  std::memcpy(destination->path + destination->length, piece.data(), piece.size());
-  destination->length += piece.size();
-  destination->path[destination->length] = '\0';
+int append_to_path(void* context, std::string_view piece) {
+  Path& path = *static_cast<Path*>(context);
+  if (piece.size() >= sizeof path.text - path.length) return ENAMETOOLONG;
+  std::memcpy(path.text + path.length, piece.data(), piece.size());
+  path.length += piece.size();
+  path.text[path.length] = '\0';
   return 0;
+}
+
+// Returns 0 or ENAMETOOLONG.
+template <typename... Pieces>
+int compose(Path& path, Pieces... pieces) {
+  path.length = 0;
+  Text text(append_to_path, &path);
+  return (text << ... << pieces).flush();
+}
+
+// ".1234", then ".1234.1" and so on: process ids repeat, above all in containers.
+struct Suffix {
+  long process;
+  uint64_t attempt;
+
+  friend Text& operator<<(Text& text, Suffix suffix) {
+    text << "." << suffix.process;
+    return suffix.attempt != 0 ? text << "." << suffix.attempt : text;
+  }
+};
+
+// Calls claim(suffix) until it returns something other than EEXIST.
+template <typename Claim>
+int find_free_name(long process, Claim claim) {
+  int error = EEXIST;
+  for (uint64_t attempt = 0; error == EEXIST && attempt < kMostNamesTried; ++attempt) {
+    error = claim(Suffix{process, attempt});
+  }
+  return error;
 }
 
 void report(std::string_view path, int error) {
@@ -53,47 +93,40 @@ void report(std::string_view path, int error) {
 // Copies the option now, because the program may change its folder or overwrite its environment.
 int remember_stem() {
   const std::string_view stem = trim(options.profile);
-  Text path(append_to_path, nullptr);
-  if (!stem.starts_with('/')) {
-    const long size = system_call(SYS_getcwd, destination->path, sizeof destination->path);
-    if (size > 0 && destination->path[0] == '/') {
-      destination->length = size - 1;
-      path << "/";
-    }
-  }
+  char* current = destination->file.text;
+  const bool prefixed =
+      !stem.starts_with('/') && system_call(SYS_getcwd, current, PATH_MAX) > 0 && current[0] == '/';
   // A folder gets files with a visible name.
-  const int error = (path << stem << (stem.ends_with('/') ? "heap" : "")).flush();
-  if (error == 0) destination->stem_length = destination->length;
+  const int error = compose(destination->stem, prefixed ? current : "", prefixed ? "/" : "", stem,
+                            stem.ends_with('/') ? "heap" : "");
+  if (error != 0) destination->stem.length = 0;
   return error;
 }
 
+// Removes and returns everything up to and including the last slash.
+std::string_view take_folder(std::string_view& path) { return take(path, path.rfind('/') + 1); }
+
 int check_folder() {
-  char* slash = std::strrchr(destination->path, '/');
-  if (slash == nullptr) return 0;
-  const char next = slash[1];
-  slash[1] = '\0';
-  const long result = system_call(SYS_faccessat, AT_FDCWD, destination->path, W_OK | X_OK);
-  slash[1] = next;
-  return static_cast<int>(-result);
+  std::string_view stem = destination->stem.view();
+  const std::string_view folder = take_folder(stem);
+  if (folder.empty()) return 0;
+  compose(destination->file, folder);
+  return static_cast<int>(
+      -system_call(SYS_faccessat, AT_FDCWD, destination->file.text, W_OK | X_OK));
 }
 
-// Creates STEM.PID. Process ids repeat, above all in containers, so if that is taken, STEM.PID.1
-// and so on.
+// Creates STEM.PID, or the first free name after it.
 int claim_name() {
   if (destination == nullptr) return ENOMEM;
-  if (destination->stem_length == 0) return ENAMETOOLONG;
+  if (destination->stem.length == 0) return ENAMETOOLONG;
   const long self = system_call(SYS_getpid);
-  if (destination->owner == self) return 0;
-  int error = EEXIST;
-  for (uint64_t attempt = 0; error == EEXIST && attempt < kMostNamesTried; ++attempt) {
-    destination->length = destination->stem_length;
-    Text path(append_to_path, nullptr);
-    path << "." << self;
-    if (attempt != 0) path << "." << attempt;
-    error = path.flush();
-    if (error == 0) error = os::File(destination->path, O_WRONLY | O_CREAT | O_EXCL).error();
-  }
-  destination->owner = error == 0 ? self : 0;
+  if (destination->file_owner == self) return 0;
+  const int error = find_free_name(self, [](Suffix suffix) {
+    const int too_long = compose(destination->file, destination->stem.view(), suffix);
+    if (too_long != 0) return too_long;
+    return os::File(destination->file.text, O_WRONLY | O_CREAT | O_EXCL).error();
+  });
+  destination->file_owner = error == 0 ? self : 0;
   return error;
 }
 
@@ -109,6 +142,49 @@ void print_mappings(Text& out) {
       out << std::string_view(buffer, size);
     }
     if (found) return;
+  }
+}
+
+int print_profile(const os::File& file, History history) {
+  Text out(file.descriptor());
+  print_sites(out, history);
+  print_mappings(out);
+  return out.flush();
+}
+
+// Writes beside the peak profile and renames. Whoever has created the new file is the only one who
+// may create the profile itself, so the first time there is no race between looking and renaming.
+int replace_peak(bool first) {
+  const char* peak = destination->peak.text;
+  const char* next = destination->next_peak.text;
+  const os::File file(next, O_WRONLY | O_CREAT | O_EXCL);
+  if (file.error() != 0) return file.error();
+  const bool taken = first && system_call(SYS_faccessat, AT_FDCWD, peak, F_OK) == 0;
+  int error = taken ? EEXIST : print_profile(file, History::kLiveOnly);
+  if (error == 0) {
+    error = static_cast<int>(-system_call(SYS_renameat, AT_FDCWD, next, AT_FDCWD, peak));
+  }
+  if (error != 0) system_call(SYS_unlinkat, AT_FDCWD, next, 0);
+  return error;
+}
+
+// FOLDER/.NAME.PID.peak: hidden, so that no shell pattern for the other profiles matches it.
+int create_peak(Suffix suffix) {
+  std::string_view name = destination->stem.view();
+  const std::string_view folder = take_folder(name);
+  int error = compose(destination->peak, folder, ".", name, suffix, ".peak");
+  if (error == 0) error = compose(destination->next_peak, destination->peak.view(), ".new");
+  return error != 0 ? error : replace_peak(true);
+}
+
+void write_peak() {
+  const Permit permit;
+  if (!permit || destination == nullptr || destination->stem.length == 0) return;
+  const long self = system_call(SYS_getpid);
+  if (destination->peak_owner == self) {
+    replace_peak(false);
+  } else if (find_free_name(self, create_peak) == 0) {
+    destination->peak_owner = self;
   }
 }
 
@@ -129,14 +205,17 @@ int write_profile(const char* path) {
   const Guard guard(lock);
   if (path == nullptr) {
     if (const int error = claim_name(); error != 0) return error;
-    path = destination->path;
+    path = destination->file.text;
   }
   const os::File file(path, O_WRONLY | O_CREAT | O_TRUNC);
-  if (file.error() != 0) return file.error();
-  Text out(file.descriptor());
-  print_sites(out);
-  print_mappings(out);
-  return out.flush();
+  return file.error() != 0 ? file.error() : print_profile(file, History::kAll);
+}
+
+bool try_write_peak_profile() {
+  if (!lock.try_lock()) return false;
+  write_peak();
+  lock.unlock();
+  return true;
 }
 
 void write_profile_at_exit() {
@@ -146,7 +225,7 @@ void write_profile_at_exit() {
   if (destination == nullptr) {
     report(options.profile, error);
   } else if (error != destination->start_error) {
-    report(destination->path, error);
+    report(destination->file.view(), error);
   }
 }
 

@@ -4,9 +4,15 @@
 #include <new>
 
 #include "os/metadata.hpp"
+#include "stats/record.hpp"
 
 namespace poolalloc::profile {
 namespace {
+
+static_assert(sizeof(Site) == sizeof(stats::SiteRecord) &&
+              offsetof(Site, allocated) == offsetof(stats::SiteRecord, allocated_blocks) &&
+              offsetof(Site, older) == offsetof(stats::SiteRecord, older) &&
+              offsetof(Site, depth) == offsetof(stats::SiteRecord, depth));
 
 constexpr size_t kChainBits = 14;
 
@@ -45,7 +51,7 @@ std::atomic<Site*>& chain_of(Table& table, std::span<const uintptr_t> stack) {
 
 Site* look_up(Table& table, std::span<const uintptr_t> stack) {
   Site* site = chain_of(table, stack).load(std::memory_order_acquire);
-  while (site != nullptr && !std::ranges::equal(site->stack, stack)) site = site->next;
+  while (site != nullptr && !std::ranges::equal(site->stack(), stack)) site = site->next;
   return site;
 }
 
@@ -54,9 +60,11 @@ Site* add(Table& table, std::span<const uintptr_t> stack) {
   void* memory = os::allocate_metadata(sizeof(Site) + stack.size_bytes());
   if (memory == nullptr) return nullptr;
   auto* site = new (memory) Site;
-  auto* frames = reinterpret_cast<uintptr_t*>(site + 1);
-  std::ranges::copy(stack, frames);
-  site->stack = {frames, stack.size()};
+  std::ranges::copy(stack, reinterpret_cast<uintptr_t*>(site + 1));
+  site->depth = stack.size();
+  std::atomic<void*>& newest = stats::record.newest_site;
+  while (!newest.compare_exchange_weak(site->older, site, std::memory_order_acq_rel)) {
+  }
   std::atomic<Site*>& chain = chain_of(table, stack);
   while (!chain.compare_exchange_weak(site->next, site, std::memory_order_acq_rel)) {
   }
@@ -64,24 +72,34 @@ Site* add(Table& table, std::span<const uintptr_t> stack) {
   return site;
 }
 
+struct Line {
+  Amount live;
+  Amount allocated;
+};
+
+// Another thread may be between the two counters, and pprof rejects bytes without blocks.
+Amount read_whole(const Tally& tally) {
+  const Amount amount = tally.read();
+  return amount.blocks != 0 ? amount : Amount{};
+}
+
 template <typename Visit>
-void for_each_site(Visit visit) {
-  const Table* table = the_table.load(std::memory_order_acquire);
-  if (table == nullptr) return;
-  for (const std::atomic<Site*>& chain : table->chains) {
-    for (Site* site = chain.load(std::memory_order_acquire); site != nullptr; site = site->next) {
-      visit(*site);
+void for_each_line(History history, Visit visit) {
+  const void* next = stats::record.newest_site.load(std::memory_order_acquire);
+  while (const auto* site = static_cast<const Site*>(next)) {
+    const Amount live = read_whole(site->live);
+    if (history == History::kAll) {
+      visit(*site, Line{live, read_whole(site->allocated)});
+    } else if (live.blocks != 0) {
+      visit(*site, Line{live, live});
     }
+    next = site->older;
   }
 }
 
-void print_amounts(Text& out, const Site& site) {
-  for (const Tally* tally : {&site.live, &site.allocated}) {
-    Amount amount = tally->read();
-    // Another thread may be between the two counters, and pprof rejects bytes without blocks.
-    if (amount.blocks == 0) amount.bytes = 0;
-    out << amount.blocks << ": " << amount.bytes << (tally == &site.live ? " [" : "] @");
-  }
+Text& operator<<(Text& out, const Line& line) {
+  return out << line.live.blocks << ": " << line.live.bytes << " [" << line.allocated.blocks << ": "
+             << line.allocated.bytes << "] @";
 }
 
 }  // namespace
@@ -97,20 +115,22 @@ Site* find_site(std::span<const uintptr_t> stack) {
   return site != nullptr ? site : add(*table, stack);
 }
 
-void print_sites(Text& out) {
-  Site total;
-  for_each_site([&](const Site& site) {
-    total.live.add(site.live.read());
-    total.allocated.add(site.allocated.read());
+void print_sites(Text& out, History history) {
+  Site sum;
+  for_each_line(history, [&](const Site&, const Line& line) {
+    sum.live.add(line.live);
+    sum.allocated.add(line.allocated);
   });
-  out << "heap profile: ";
-  print_amounts(out, total);
+  Line total{sum.live.read(), sum.allocated.read()};
+  // If these are equal, pprof takes the file for another kind, which has no allocated amounts and
+  // cannot be compared with the rest. It makes no other use of the totals.
+  if (total.allocated.bytes == total.live.bytes) ++total.allocated.bytes;
   // This label says that the figures are final. Under "heap_v2" pprof would scale each line by its
   // mean block size, which is wrong for a site that allocates several sizes.
-  out << " heapprofile\n";
-  for_each_site([&](const Site& site) {
-    print_amounts(out, site);
-    for (const uintptr_t frame : site.stack) out << " " << Hex{frame};
+  out << "heap profile: " << total << " heapprofile\n";
+  for_each_line(history, [&](const Site& site, const Line& line) {
+    out << line;
+    for (const uintptr_t frame : site.stack()) out << " " << Hex{frame};
     out << "\n";
   });
 }

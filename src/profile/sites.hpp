@@ -32,18 +32,26 @@ class Tally {
   std::atomic<uint64_t> bytes_{0};
 };
 
-// Never freed, so neither readers nor fork need a lock.
+// Never freed, so neither readers nor fork need a lock. The command reads it as stats::SiteRecord.
 struct Site {
+  std::span<const uintptr_t> stack() const {
+    return {reinterpret_cast<const uintptr_t*>(this + 1), depth};
+  }
+
   Tally live;
   Tally allocated;
+  void* older = nullptr;  // in the list of all sites
+  size_t depth = 0;
   Site* next = nullptr;  // in its hash chain
-  std::span<const uintptr_t> stack;
 };
 
 // The site of this stack, new if need be. Null if there is no memory.
 Site* find_site(std::span<const uintptr_t> stack);
 
-// Prints all sites in the text format for heap profiles that every pprof reads.
-void print_sites(Text& out);
+// With kLiveOnly, what was freed is left out, as if it had never been allocated.
+enum class History : uint8_t { kAll, kLiveOnly };
+
+// Prints the sites in the text format for heap profiles that every pprof reads.
+void print_sites(Text& out, History history);
 
 }  // namespace poolalloc::profile

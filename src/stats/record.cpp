@@ -8,7 +8,7 @@
 namespace poolalloc::stats {
 
 static_assert(kRecordVersion == 1 && sizeof(Record) == 56 && sizeof(Snapshot) == 5456 &&
-                  sizeof(SiteRecord) == 48,
+                  sizeof(SiteRecord) == 56,
               "a new layout needs a new version");
 
 [[gnu::used]] constinit Record record = {

@@ -47,6 +47,7 @@ struct SiteRecord {
   uint64_t allocated_bytes;
   uint64_t older;  // the address of the site that was made before this one, or 0
   uint64_t depth;
+  uint64_t private_link;
 };
 
 // The library's fields are atomic, and those of the command's copy are not.

@@ -73,7 +73,7 @@ void copy_amounts(Snapshot& snapshot, const Census& census) {
 void take_snapshot(Snapshot& snapshot, Census& scratch) {
   take_census(scratch);
   copy_amounts(snapshot, scratch);
-  snapshot.time = wall_time();
+  snapshot.time = wall_time() | 1;
   copy(snapshot.version, POOLALLOC_VERSION);
   copy(snapshot.no_rseq_reason, scratch.no_rseq_reason);
 

@@ -30,7 +30,13 @@ struct Snapshot {
     uint64_t spans;
   };
 
-  uint64_t time;  // nanoseconds of CLOCK_REALTIME, which no time namespace shifts
+  const char* mode() const {
+    if (time == 0) return "unknown";
+    return no_rseq_reason[0] == '\0' ? "rseq" : "thread-cache";
+  }
+
+  // Nanoseconds of CLOCK_REALTIME, which no time namespace shifts. 0 if nothing was counted.
+  uint64_t time;
   char version[16];
   char no_rseq_reason[64];  // empty if rseq is in use
   char topology_source[16];

@@ -35,6 +35,7 @@ class Reports(unittest.TestCase):
             r"\Apoolalloc [\d.]+ \(pid \d+\): mode (rseq|thread-cache \(.+\))\n"
             r"memory: in use (9[78]\d|10\d\d)\.\d KiB, "
             r"cached .+, resident .+, peak .+, returned .+\n"
+            r"cached: blocks in caches .+, gaps between live blocks .+, free pages .+\n"
             r"batches: head 0, stolen 0, victim 0, spans [1-9]\d*\n"
             r"topology: shards 1, nodes 1, source single-thread\n"
             r"reclaimer: epochs \d+, thread not running, limit .+\n\Z")
@@ -56,6 +57,8 @@ class Reports(unittest.TestCase):
         self.assertEqual(stats["limit"], 1 << 30)
         self.assertEqual(sum(entry["in_use"] for entry in stats["classes"]), stats["in_use"])
         self.assertEqual(sum(entry["in_use"] for entry in stats["nodes"]), stats["in_use"])
+        self.assertEqual(stats["cached_blocks"] + stats["gaps"] + stats["free_pages"],
+                         stats["cached"])
         self.assertEqual(stats["topology"]["nodes"], len(stats["nodes"]))
         self.assertGreater(stats["batches"]["spans"], 0)
         sizes = [entry["block_size"] for entry in stats["classes"]]

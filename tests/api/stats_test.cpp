@@ -118,6 +118,29 @@ TEST(Stats, FreedBlocksMoveFromInUseToCachedInTheirClass) {
   EXPECT_EQ(after.cached, during.cached + during.block_size);
 }
 
+TEST(Stats, CachedBlocksGapsAndFreePagesAreToldApart) {
+  std::vector<void*> blocks(40'000);
+  const size_t bytes = fill(blocks, 100);
+  poolalloc_release();
+  const poolalloc_stats full = totals();
+  free(blocks[1]);
+  EXPECT_GT(totals().cached_blocks, full.cached_blocks);
+  for (size_t index = 3; index < blocks.size(); index += 2) free(blocks[index]);
+  poolalloc_release();
+  const poolalloc_stats holed = totals();
+  EXPECT_NEAR(holed.gaps, full.gaps + bytes / 2, bytes / 20);
+  EXPECT_LT(holed.cached_blocks + holed.free_pages, bytes / 20);
+
+  std::vector<void*> large(1);
+  fill(large, kMiB);
+  const poolalloc_stats before = totals();
+  free_all(large);
+  const poolalloc_stats after = totals();
+  EXPECT_GE(after.free_pages, before.free_pages + kMiB);
+  EXPECT_EQ(after.cached_blocks + after.gaps + after.free_pages, after.cached);
+  for (size_t index = 0; index < blocks.size(); index += 2) free(blocks[index]);
+}
+
 TEST(Stats, NodesAddUpToTheTotals) {
   std::vector<void*> small(1000);
   std::vector<void*> huge(1);

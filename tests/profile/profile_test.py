@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -115,6 +116,38 @@ class Profiles(unittest.TestCase):
             self.assertRegex(self.run_subject(SUBJECT, *arguments, profile=profile).stderr,
                              rf"\Apoolalloc: cannot write the heap profile .*{profile}[.0-9]*: "
                              rf"{os.strerror(error)}\n\Z")
+
+    def test_a_profile_in_which_nothing_was_freed_compares_with_others(self):
+        self.run_subject(SUBJECT, "request", "first")
+        self.run_subject(SUBJECT, "leak", profile="second")
+        first, [second] = self.folder / "first", self.folder.glob("second.*")
+        self.assertEqual(self.pprof(first, "-alloc_space")[0]["leak_large"], 64 * MIB)
+        self.assert_close(self.pprof(second, "-base", first)[0]["grow"], LEAKS["grow"])
+
+    def test_a_killed_process_leaves_its_peak_and_spares_an_earlier_one(self):
+        command = ["/bin/sh", "-c", 'echo earlier > .heap.$$.peak; exec "$0" killed', SUBJECT]
+        with subprocess.Popen(command, cwd=self.folder,
+                              env={"LD_PRELOAD": LIBRARY, "POOLALLOC_PROFILE": "heap"}) as process:
+            self.assertEqual(process.wait(), -signal.SIGKILL)
+        peak, earlier = sorted(self.folder.iterdir())
+        self.assertEqual(peak.name, f".heap.{process.pid}.1.peak")
+        self.assertEqual(earlier.read_text(), "earlier\n")
+        own, _ = self.pprof(peak)
+        self.assertEqual(own["leak_large"], LEAKS["leak_large"])
+        self.assertGreaterEqual(sum(own.values()), (64 + 24) * MIB * 16 / 17)
+        self.assertNotIn("leak_small", own)
+
+    def test_the_peak_profile_is_whole_whenever_it_is_read(self):
+        seen = set()
+        with subprocess.Popen([SUBJECT, "creep"], cwd=self.folder,
+                              env={"LD_PRELOAD": LIBRARY, "POOLALLOC_PROFILE": "heap"}) as process:
+            peak = self.folder / f".heap.{process.pid}.peak"
+            while process.poll() is None:
+                if seen or peak.exists():
+                    seen.add(peak.read_text())
+        self.assertGreater(len(seen), 1)
+        for text in seen:
+            self.assertRegex(text, r"(?s)\Aheap profile: .*MAPPED_LIBRARIES:.*\[stack\].*\Z")
 
     def test_sampling_beside_dlopen_fork_and_writing(self):
         self.assertEqual(self.run_subject(SUBJECT, "stress").stderr, "")

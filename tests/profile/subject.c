@@ -2,6 +2,7 @@
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -36,9 +37,10 @@ SITE void churn(void) {
   for (size_t i = 0; i < 100000; ++i) free(keep(malloc(1024)));
 }
 
-SITE void grow(void) {
+SITE void* grow(void) {
   void* buffer = NULL;
   for (size_t bytes = 4096; bytes <= 24 * MIB; bytes += 4096) buffer = keep(realloc(buffer, bytes));
+  return buffer;
 }
 
 static int compare_and_leak(const void* a, const void* b) {
@@ -117,6 +119,13 @@ int main(int argc, char** argv) {
     leak_large();
     printf("%d\n", write_profile(argv[2]));
     leak_small();
+  } else if (strcmp(scenario, "killed") == 0) {
+    leak_large();
+    free(grow());
+    leak_small(); /* stays under the peak */
+    raise(SIGKILL);
+  } else if (strcmp(scenario, "creep") == 0) {
+    for (int i = 0; i < 200; ++i) usleep(keep(malloc(MIB)) != NULL ? 500 : 0);
   } else if (strcmp(scenario, "stress") == 0) {
     stress();
   } else if (strcmp(scenario, "remove") == 0) {
