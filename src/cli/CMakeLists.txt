@@ -8,6 +8,7 @@ target_compile_definitions(poolalloc_cli_lib PUBLIC POOLALLOC_VERSION="${PROJECT
 target_compile_options(poolalloc_cli_lib PRIVATE $<$<NOT:$<CONFIG:Debug>>:-O1>)
 
 include(probe/probe.cmake)
+add_subdirectory(inspect)
 
 # A relative path keeps working when the installed tree is moved.
 file(RELATIVE_PATH bin_to_lib ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBDIR})
@@ -18,7 +19,7 @@ set(locations
 set_source_files_properties(locate.cpp PROPERTIES COMPILE_DEFINITIONS "${locations}")
 
 add_executable(poolalloc_cli main.cpp)
-target_link_libraries(poolalloc_cli PRIVATE poolalloc_cli_lib)
+target_link_libraries(poolalloc_cli PRIVATE poolalloc_cli_lib poolalloc_inspect)
 # The command needs the library. Besides, to Ninja "poolalloc" means this file, not that target.
 add_dependencies(poolalloc_cli poolalloc)
 set_target_properties(poolalloc_cli PROPERTIES

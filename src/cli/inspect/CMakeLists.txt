@@ -1,0 +1,34 @@
+# poolalloc stats, top and profile. Only the last needs libraries, and it can be left out.
+file(GLOB sources CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} *.cpp)
+set(profile_sources
+  heap_profile.cpp output_file.cpp pprof.cpp profile_command.cpp recording.cpp symbols.cpp)
+list(REMOVE_ITEM sources ${profile_sources})
+
+add_library(poolalloc_inspect STATIC EXCLUDE_FROM_ALL ${sources})
+target_link_libraries(poolalloc_inspect PUBLIC poolalloc_core)
+target_compile_options(poolalloc_inspect PRIVATE $<$<NOT:$<CONFIG:Debug>>:-O1>)
+# Most of the time of compiling these files one by one goes into the same standard headers.
+set_target_properties(poolalloc_inspect PROPERTIES
+  UNITY_BUILD ${POOLALLOC_PRECOMPILE_HEADERS} UNITY_BUILD_BATCH_SIZE 0)
+
+find_package(ZLIB)
+find_path(POOLALLOC_LIBDW_HEADERS elfutils/libdwfl.h)
+find_library(POOLALLOC_LIBDW dw)
+set(missing)
+if(NOT POOLALLOC_LIBDW_HEADERS OR NOT POOLALLOC_LIBDW)
+  list(APPEND missing "elfutils (libdw-dev)")
+endif()
+if(NOT ZLIB_FOUND)
+  list(APPEND missing "zlib (zlib1g-dev)")
+endif()
+
+if(missing)
+  list(JOIN missing " and " missing)
+  message(STATUS "Without ${missing}, there will be no 'poolalloc profile'")
+  set_source_files_properties(profile_missing.cpp
+    PROPERTIES COMPILE_DEFINITIONS "POOLALLOC_MISSING=\"${missing}\"")
+else()
+  target_sources(poolalloc_inspect PRIVATE ${profile_sources})
+  target_include_directories(poolalloc_inspect SYSTEM PRIVATE ${POOLALLOC_LIBDW_HEADERS})
+  target_link_libraries(poolalloc_inspect PRIVATE ${POOLALLOC_LIBDW} ZLIB::ZLIB)
+endif()

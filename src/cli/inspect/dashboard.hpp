@@ -1,0 +1,42 @@
+// What poolalloc top shows.
+#pragma once
+
+#include <deque>
+#include <string>
+#include <vector>
+
+#include "cli/inspect/reading.hpp"
+#include "cli/inspect/terminal.hpp"
+
+namespace poolalloc::cli {
+
+class Dashboard {
+ public:
+  // `time` is in seconds, and rises. Call this before the rest.
+  void add(const Reading& reading, double time);
+
+  // Lines that fit the display. The trends cover as many readings as it has room for.
+  std::vector<std::string> screen(const Display& display) const;
+
+  // For a pipe: a table with a row for each reading, and bytes as plain numbers.
+  std::string log_heading() const;
+  std::string log_row() const;
+
+ private:
+  struct Point {
+    double time;
+    Parts parts;
+    stats::Snapshot::Batches refills;
+    bool counted;
+  };
+
+  class Page;
+  void draw_parts(Page& page) const;
+  void draw_refills(Page& page) const;
+  void draw_classes(Page& page) const;
+
+  Reading latest_{};
+  std::deque<Point> history_;
+};
+
+}  // namespace poolalloc::cli

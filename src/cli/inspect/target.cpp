@@ -1,0 +1,70 @@
+#include "cli/inspect/target.hpp"
+
+#include <unistd.h>
+
+#include <ctime>
+
+#include "base/bits.hpp"
+
+namespace poolalloc::cli {
+namespace {
+
+constexpr int kAnswerMilliseconds = 100;
+
+double seconds_since(uint64_t wall_nanoseconds) {
+  timespec now{};
+  clock_gettime(CLOCK_REALTIME, &now);
+  const uint64_t nanoseconds = now.tv_sec * uint64_t{1'000'000'000} + now.tv_nsec;
+  return static_cast<double>(excess(nanoseconds, wall_nanoseconds)) / 1e9;
+}
+
+}  // namespace
+
+template <typename Read>
+auto Target::explained(Read read) const {
+  try {
+    return read();
+  } catch (const Unreadable& problem) {
+    throw process_.failure(process_.gone() ? process_.fate() : problem.what());
+  }
+}
+
+Target::Target(pid_t pid) : process_(pid) {
+  place_ = explained([&] { return find_record(process_, process_.mappings()); });
+}
+
+Reading Target::look() const {
+  const uint64_t published = record().published;
+  if (ask(offsetof(RecordCopy, count_request), 1) == 0) {
+    for (int waited = 0; waited < kAnswerMilliseconds && record().published == published;
+         ++waited) {
+      usleep(1000);
+    }
+  }
+  // In this order, a footprint from after the process's end is never returned.
+  const Footprint footprint = process_.footprint();
+  const auto heap = explained([&] { return read_snapshot(process_, place_.record); });
+  return {process_.pid(), process_.name(), heap, seconds_since(heap.time), footprint};
+}
+
+RecordCopy Target::record() const {
+  return explained([&] { return read_record(process_, place_.record); });
+}
+
+Sites Target::sites() const {
+  return explained([&] { return read_sites(process_, place_.record); });
+}
+
+int Target::request(stats::SamplingRequest request) const {
+  return ask(offsetof(RecordCopy, sampling_request), request);
+}
+
+// The kernel may copy byte by byte. A request differs from 0 in one byte, and a gate that is
+// cleared in part is only narrower.
+int Target::ask(size_t field, uint32_t request) const {
+  const size_t shut = 0;
+  const int error = process_.write(place_.record + field, &request, sizeof request);
+  return error != 0 ? error : process_.write(place_.gate, &shut, sizeof shut);
+}
+
+}  // namespace poolalloc::cli
