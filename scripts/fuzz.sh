@@ -10,18 +10,18 @@ Usage: scripts/fuzz.sh [SECONDS [FUZZER...]]
 
 Without arguments, runs each fuzzer for a few seconds from a fixed seed. With SECONDS, runs each for
 that long from a random seed, and keeps what it learns for the next run.
-The fuzzers are calls, options and cgroup.
+The fuzzers are calls, options, cgroup and record.
 END
 }
 
 seconds=${1:-}
 fuzzers=("${@:2}")
-((${#fuzzers[@]} > 0)) || fuzzers=(options cgroup calls)
+((${#fuzzers[@]} > 0)) || fuzzers=(options cgroup record calls)
 if [[ $seconds == -h || $seconds == --help ]]; then
   usage
   exit 0
 fi
-if [[ ! $seconds =~ ^([1-9][0-9]*)?$ || ! "${fuzzers[*]}" =~ ^((calls|options|cgroup) ?)+$ ]]; then
+if [[ ! $seconds =~ ^([1-9][0-9]*)?$ || ! "${fuzzers[*]}" =~ ^((calls|options|cgroup|record) ?)+$ ]]; then
   printf 'fuzz.sh: wrong arguments: %s\n' "$*" >&2
   usage >&2
   exit 2

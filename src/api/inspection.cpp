@@ -65,6 +65,8 @@ void observe(reclaim::Moment moment) {
 void start_inspection() {
   if (options.profile != nullptr) record.sampling.store(stats::kSamplingSinceStart);
   reclaim::observer.set(observe);
+  // The command may have come before the first allocation, and start-up has just opened the gate.
+  if (detail::has_request()) *record.gate = 0;
 }
 
 void detail::attend_to_shut_gate(size_t size) {

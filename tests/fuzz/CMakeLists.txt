@@ -1,11 +1,16 @@
 # scripts/fuzz.sh builds these with clang and libFuzzer. In other builds they exist only for the
 # linter's sake.
-foreach(name calls cgroup options)
+foreach(name calls cgroup options record)
   add_executable(${name}_fuzzer EXCLUDE_FROM_ALL ${name}_fuzzer.cpp)
   target_link_libraries(${name}_fuzzer PRIVATE poolalloc_core Threads::Threads)
   target_link_options(${name}_fuzzer PRIVATE -fsanitize=fuzzer)
 endforeach()
 target_link_options(cgroup_fuzzer PRIVATE LINKER:--wrap=poolalloc_system_call)
+# Only what the fuzzer reaches, as instrumented code is slow to compile.
+foreach(name dashboard image reading record_reader stats_output wording)
+  target_sources(record_fuzzer PRIVATE ${PROJECT_SOURCE_DIR}/src/cli/inspect/${name}.cpp)
+endforeach()
+set_target_properties(record_fuzzer PROPERTIES UNITY_BUILD ${POOLALLOC_PRECOMPILE_HEADERS})
 
 # Half of the instrumented build's time would go into reading these again and again.
 if(CMAKE_CXX_FLAGS MATCHES "fuzzer-no-link")
