@@ -65,6 +65,8 @@ for name in "${fuzzers[@]}"; do
     fuzz calls 300 50
     fuzz calls 100 25 GLIBC_TUNABLES=glibc.pthread.rseq=0
     fuzz calls 50 25 POOLALLOC_CHECK=1 "POOLALLOC_PROFILE=$build/heap"
+  elif [[ $name == record ]]; then
+    fuzz record 2000 100
   else
     fuzz "$name" 10000 100
   fi

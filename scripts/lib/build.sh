@@ -7,7 +7,7 @@ source_dir=$(CDPATH='' cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 source "$source_dir/scripts/lib/packages.sh"
 
 # What `cmake -B build && cmake --build build` needs.
-build_packages=(g++ cmake make libhwloc-dev)
+build_packages=(g++ cmake make libhwloc-dev libdw-dev zlib1g-dev)
 
 # quietly COMMAND...: shows the command's output only if it fails.
 quietly() {

@@ -24,6 +24,9 @@ _probe_package() {
     g++-aarch64-linux-gnu) _have_command aarch64-linux-gnu-g++ ;;
     libgtest-dev) _have_header gtest/gtest.h ;;
     libhwloc-dev) _have_header hwloc.h ;;
+    libdw-dev) _have_header elfutils/libdwfl.h ;;
+    zlib1g-dev) _have_header zlib.h ;;
+    procps) _have_command pgrep ;;
     libjemalloc*) _have_library libjemalloc.so ;;
     libmimalloc*) _have_library libmimalloc.so ;;
     libtcmalloc* | libgoogle-perftools*) _have_library libtcmalloc ;;
