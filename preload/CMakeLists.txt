@@ -1,8 +1,8 @@
 # The three libraries: the allocator's layers, with or without the libc and C++ symbols.
 
 add_library(poolalloc_symbols OBJECT
-  jemalloc.cpp malloc.cpp malloc_control.cpp namespaces.cpp operators.cpp cxx_catch.cpp
-  popen.cpp prctl.cpp vfork.cpp)
+  jemalloc.cpp malloc.cpp malloc_control.cpp operators.cpp cxx_catch.cpp
+  popen.cpp system_calls.cpp vfork.cpp)
 add_library(poolalloc_symbols_shared OBJECT
   cxx_runtime_found.cpp exit.cpp next_found.cpp threads.cpp)
 add_library(poolalloc_symbols_static OBJECT cxx_runtime_linked.cpp next_none.cpp)

@@ -119,7 +119,7 @@ POOLALLOC_EXPORT [[gnu::alias("pvalloc")]] void* __libc_pvalloc(size_t) noexcept
 }  // extern "C"
 
 // Takes these hooks out of libpoolalloc.a even if only shared libraries call them.
-asm(".globl prctl, popen");
+asm(".globl syscall, prctl, popen");
 
 [[gnu::alias("malloc")]] static void* own_malloc(size_t) noexcept;
 [[gnu::alias("free")]] static void own_free(void*) noexcept;

@@ -7,26 +7,13 @@
 
 namespace poolalloc::preload {
 
-inline constexpr char kHooked[][24] = {"pthread_create",
-                                       "thrd_create",
-                                       "setuid",
-                                       "setgid",
-                                       "seteuid",
-                                       "setegid",
-                                       "setreuid",
-                                       "setregid",
-                                       "setresuid",
-                                       "setresgid",
-                                       "setgroups",
-                                       "initgroups",
-                                       "sched_setaffinity",
-                                       "pthread_setaffinity_np",
-                                       "sched_setscheduler",
-                                       "pthread_setschedparam",
-                                       "_exit",
-                                       "_Exit",
-                                       "prctl",
-                                       "popen"};
+// clang-format off
+inline constexpr char kHooked[][24] = {
+    "pthread_create", "thrd_create", "setuid", "setgid", "seteuid", "setegid", "setreuid",
+    "setregid", "setresuid", "setresgid", "setgroups", "initgroups", "sched_setaffinity",
+    "pthread_setaffinity_np", "sched_setscheduler", "pthread_setschedparam", "_exit", "_Exit",
+    "prctl", "unshare", "setns", "capset", "syscall", "clone", "_Fork", "popen"};
+// clang-format on
 
 struct Hook {
   // NOLINTNEXTLINE(google-explicit-constructor): a name that is not listed does not compile

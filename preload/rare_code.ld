@@ -21,7 +21,6 @@ SECTIONS {
     *api/jemalloc_*.cpp.o(.text .text.*)
     *malloc_control.cpp.o(.text .text.*)
     *cxx_*.cpp.o(.text .text.*)
-    *namespaces.cpp.o(.text .text.*)
     *base/text.cpp.o(.text .text.*)
     *heap/page_heap_purge.cpp.o(.text .text.*)
     *heap/direct.cpp.o(.text .text.*)

@@ -7,6 +7,8 @@
 #include <threads.h>
 #include <unistd.h>
 
+#include <cstdarg>
+
 #include "api/startup.hpp"
 #include "export.hpp"
 #include "next.hpp"
@@ -23,8 +25,12 @@ namespace {
 
 using namespace poolalloc;
 using preload::next;
+using reclaim::Rights;
 
-constexpr id_t kUnchanged = -1;
+Rights changed_by(id_t real, id_t saved) {
+  constexpr id_t kUnchanged = -1;
+  return real == kUnchanged && saved == kUnchanged ? Rights::kEffectiveIds : Rights::kIds;
+}
 
 int create_unseen(pthread_t* thread, const pthread_attr_t* attributes, void* (*body)(void*),
                   void* argument) {
@@ -39,7 +45,7 @@ int create_unseen(pthread_t* thread, const pthread_attr_t* attributes, void* (*b
 }
 
 template <auto& kOurs, typename... Arguments>
-int change_identity(preload::Hook hook, bool only_effective_ids, Arguments... arguments) {
+int change_identity(preload::Hook hook, Rights changed, Arguments... arguments) {
   const auto call = next<kOurs>(hook);
   if (reclaim::thread_is_hosted()) {
     // glibc would repeat the call there, and abort if the results differ. They do once the program
@@ -48,7 +54,7 @@ int change_identity(preload::Hook hook, bool only_effective_ids, Arguments... ar
     return call(arguments...);
   }
   const int result = call(arguments...);
-  if (result == 0) reclaim::follow_identity(only_effective_ids);
+  if (result == 0) reclaim::follow_rights(changed);
   return result;
 }
 
@@ -72,46 +78,64 @@ POOLALLOC_EXPORT int thrd_create(thrd_t* thread, thrd_start_t body, void* argume
   return next<thrd_create>("thrd_create")(thread, body, argument);
 }
 
+POOLALLOC_EXPORT pid_t _Fork() noexcept {
+  const reclaim::ThreadPause pause(reclaim::ThreadPause::kForRawFork);
+  return next<_Fork>("_Fork")();
+}
+
+POOLALLOC_EXPORT int clone(int (*body)(void*), void* stack, int flags, void* argument,
+                           ...) noexcept {
+  va_list list;
+  va_start(list, argument);
+  void* rest[3];
+  for (void*& pointer : rest) pointer = va_arg(list, void*);
+  va_end(list);
+  const auto call = [&] {
+    return next<clone>("clone")(body, stack, flags, argument, rest[0], rest[1], rest[2]);
+  };
+  if ((flags & CLONE_VM) != 0) return call();
+  const reclaim::ThreadPause pause(reclaim::ThreadPause::kForRawFork);
+  return call();
+}
+
 POOLALLOC_EXPORT int setuid(uid_t user) noexcept {
-  return change_identity<setuid>("setuid", false, user);
+  return change_identity<setuid>("setuid", Rights::kIds, user);
 }
 
 POOLALLOC_EXPORT int setgid(gid_t group) noexcept {
-  return change_identity<setgid>("setgid", false, group);
+  return change_identity<setgid>("setgid", Rights::kIds, group);
 }
 
 POOLALLOC_EXPORT int seteuid(uid_t user) noexcept {
-  return change_identity<seteuid>("seteuid", true, user);
+  return change_identity<seteuid>("seteuid", Rights::kEffectiveIds, user);
 }
 
 POOLALLOC_EXPORT int setegid(gid_t group) noexcept {
-  return change_identity<setegid>("setegid", true, group);
+  return change_identity<setegid>("setegid", Rights::kEffectiveIds, group);
 }
 
 POOLALLOC_EXPORT int setreuid(uid_t real, uid_t effective) noexcept {
-  return change_identity<setreuid>("setreuid", false, real, effective);
+  return change_identity<setreuid>("setreuid", Rights::kIds, real, effective);
 }
 
 POOLALLOC_EXPORT int setregid(gid_t real, gid_t effective) noexcept {
-  return change_identity<setregid>("setregid", false, real, effective);
+  return change_identity<setregid>("setregid", Rights::kIds, real, effective);
 }
 
 POOLALLOC_EXPORT int setresuid(uid_t real, uid_t effective, uid_t saved) noexcept {
-  return change_identity<setresuid>("setresuid", real == kUnchanged && saved == kUnchanged, real,
-                                    effective, saved);
+  return change_identity<setresuid>("setresuid", changed_by(real, saved), real, effective, saved);
 }
 
 POOLALLOC_EXPORT int setresgid(gid_t real, gid_t effective, gid_t saved) noexcept {
-  return change_identity<setresgid>("setresgid", real == kUnchanged && saved == kUnchanged, real,
-                                    effective, saved);
+  return change_identity<setresgid>("setresgid", changed_by(real, saved), real, effective, saved);
 }
 
 POOLALLOC_EXPORT int setgroups(size_t count, const gid_t* groups) noexcept {
-  return change_identity<setgroups>("setgroups", false, count, groups);
+  return change_identity<setgroups>("setgroups", Rights::kIds, count, groups);
 }
 
 POOLALLOC_EXPORT int initgroups(const char* user, gid_t group) {
-  return change_identity<initgroups>("initgroups", false, user, group);
+  return change_identity<initgroups>("initgroups", Rights::kIds, user, group);
 }
 
 POOLALLOC_EXPORT int sched_setaffinity(pid_t thread, size_t bytes, const cpu_set_t* cpus) noexcept {

@@ -27,6 +27,7 @@ _probe_package() {
     libdw-dev) _have_header elfutils/libdwfl.h ;;
     zlib1g-dev) _have_header zlib.h ;;
     procps) _have_command pgrep ;;
+    libseccomp-dev) _have_header seccomp.h ;;
     libjemalloc*) _have_library libjemalloc.so ;;
     libmimalloc*) _have_library libmimalloc.so ;;
     libtcmalloc* | libgoogle-perftools*) _have_library libtcmalloc ;;

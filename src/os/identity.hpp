@@ -1,8 +1,10 @@
-// The user and group ids of a thread. The kernel keeps them for each thread, and glibc repeats a
-// change only in the threads that it knows.
+// The ids and capabilities of a thread. The kernel keeps them for each thread, and glibc repeats a
+// change of ids only in the threads that it knows.
 #pragma once
 
 #include <sys/types.h>
+
+#include <cstdint>
 
 namespace poolalloc::os {
 
@@ -10,17 +12,19 @@ class Identity {
  public:
   static Identity of_caller();
 
-  // Whether a thread with these ids can take on those of `other`, whatever becomes of its effective
-  // ids. If so, leaving `other` as it is keeps no right in the process that it has given up.
+  // Whether the caller can become root again, whatever becomes of its effective id.
+  static bool is_root();
+
+  // Whether this thread can take on the rights of `other`, whatever becomes of its effective ids.
+  // If so, leaving `other` as it is keeps no right in the process that it has given up.
   bool can_become(const Identity& other) const;
 
-  bool is_root() const { return known_ && user_.keeps(0); }
-
-  // Whether no call could change the caller's ids.
-  static bool is_final();
+  // Whether no call could change these ids.
+  bool is_final() const;
 
  private:
   struct Ids {
+    bool read(long call);
     bool keeps(id_t id) const { return id == real || id == saved; }
     bool keeps(Ids ids) const {
       return keeps(ids.real) && keeps(ids.effective) && keeps(ids.saved);
@@ -35,6 +39,7 @@ class Identity {
   bool known_ = false;
   Ids user_;
   Ids group_;
+  uint64_t permitted_ = 0;
 };
 
 }  // namespace poolalloc::os

@@ -105,7 +105,7 @@ void stop() {
   wake_thread();
   // The caller may be a signal handler that interrupted malloc, and hold the lock that the thread
   // waits for. Then the thread ends later.
-  thread.join(2 * os::kSecond);
+  thread.join(10 * os::kSecond);
   running.set(Kind::kNone);
 }
 
@@ -137,7 +137,8 @@ void start(Kind kind) {
 bool may_try() { return options.thread && !os::confined() && epochs() >= next_try_epoch; }
 
 bool may_be_bare() {
-  return os::BareThread::possible() && (watching_creation.get() || os::Identity::is_final());
+  return os::BareThread::possible() &&
+         (watching_creation.get() || os::Identity::of_caller().is_final());
 }
 
 // pthread_create aborts in the middle of a dlopen, and glibc frees under its thread-stack lock.
@@ -196,7 +197,13 @@ void note_thread_creation(size_t heap_bytes) {
   }
 }
 
-ThreadPause::ThreadPause() {
+ThreadPause::ThreadPause() { begin(); }
+
+ThreadPause::ThreadPause(ForRawFork) {
+  if (!program_has_threads.get()) begin();
+}
+
+void ThreadPause::begin() {
   if (os::single_threaded()) return;
   controlled(true, [&] {
     counted_ = true;
@@ -217,17 +224,18 @@ ThreadPause::~ThreadPause() {
   });
 }
 
-void follow_identity(bool only_effective_ids) {
+void follow_rights(Rights changed) {
   if (!thread_running() && !os::glibc_has_threads()) return;
-  if (only_effective_ids && ids_in_reach.get()) return;
-  const os::Identity identity = os::Identity::of_caller();
-  if (ids_in_reach.get() && identity.is_root()) return;
-  controlled(true, [&] {
-    if (running.get() != Kind::kBare) return;
-    ids_in_reach.set(identity.can_become(thread_identity));
+  if (changed == Rights::kEffectiveIds && ids_in_reach.get()) return;
+  if (changed == Rights::kIds && ids_in_reach.get() && os::Identity::is_root()) return;
+  controlled(true, [] {
+    const Kind kind = running.get();
+    if (kind == Kind::kNone) return;
+    // glibc aborts if a change of ids that it repeats in a hosted thread has another result there.
+    ids_in_reach.set(kind == Kind::kBare && os::Identity::of_caller().can_become(thread_identity));
     if (ids_in_reach.get()) return;
     stop();
-    start(Kind::kBare);
+    start(kind);
   });
 }
 

@@ -49,6 +49,9 @@ void note_thread_creation(size_t heap_bytes);
 class ThreadPause {
  public:
   ThreadPause();
+  // For a fork that runs no handlers, whose child may allocate if the program has one thread.
+  enum ForRawFork { kForRawFork };
+  explicit ThreadPause(ForRawFork);
   ~ThreadPause();
   ThreadPause(const ThreadPause&) = delete;
   ThreadPause& operator=(const ThreadPause&) = delete;
@@ -56,12 +59,15 @@ class ThreadPause {
   bool stopped_thread() const { return stopped_; }
 
  private:
+  void begin();
+
   bool counted_ = false;
   bool stopped_ = false;
 };
 
-// Call after a change of ids. Replaces a bare thread that has rights which the caller gave up.
-void follow_identity(bool only_effective_ids);
+// Call after a change. Replaces a thread that has rights which the caller gave up.
+enum class Rights : uint8_t { kEffectiveIds, kIds, kCapabilities };
+void follow_rights(Rights changed);
 
 void reset_thread_after_fork();
 

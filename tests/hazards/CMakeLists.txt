@@ -14,7 +14,31 @@ target_compile_definitions(hazard_huge_tls_plugin PRIVATE TLS_BYTES=3000000)
 add_library(hazard_threaded_plugin MODULE threaded_plugin.c)
 target_link_libraries(hazard_threaded_plugin PRIVATE Threads::Threads)
 
-add_library(hazard_harness OBJECT harness.cpp activity.cpp confinement.cpp)
+add_library(hazard_growing_plugin MODULE growing_plugin.c)
+target_compile_options(hazard_growing_plugin PRIVATE -fno-plt)
+add_library(hazard_trap_library MODULE trap_library.c)
+target_link_options(hazard_trap_library PRIVATE -nostdlib)
+add_executable(locked_room locked_room.c)
+
+# Measures what docs/compatibility.md reports; not a test.
+add_executable(side_effects side_effects.c)
+
+find_library(SECCOMP_LIBRARY seccomp REQUIRED)
+add_executable(as_service as_service.cpp)
+target_link_libraries(as_service PRIVATE ${SECCOMP_LIBRARY})
+
+set(POOLALLOC_OTHER_GLIBC "" CACHE PATH "The folder of a newer libc.so.6 to run the hazards on too")
+file(GLOB other_loader "${POOLALLOC_OTHER_GLIBC}/ld-linux-*.so.?")
+if(NOT other_loader)
+  add_test(NAME hazards.other_glibc COMMAND echo "skipped: POOLALLOC_OTHER_GLIBC names no glibc")
+  set_tests_properties(hazards.other_glibc PROPERTIES LABELS hazards SKIP_REGULAR_EXPRESSION skipped)
+endif()
+
+# The second door to the kernel is one that no hook sees.
+add_library(hazard_harness OBJECT harness.cpp activity.cpp confinement.cpp
+  ${PROJECT_SOURCE_DIR}/src/base/system_call.cpp)
+target_include_directories(hazard_harness PRIVATE ${PROJECT_SOURCE_DIR}/src)
+target_compile_definitions(hazard_harness PRIVATE poolalloc_system_call=unseen_system_call)
 target_link_libraries(hazard_harness PUBLIC stress_workload ${CMAKE_DL_LIBS})
 
 # Registers each HAZARD and PROMISE of AREA_test.cpp as the tests hazards.GROUP.CASE.VARIANT.
@@ -24,16 +48,28 @@ function(add_hazard_tests program area group)
   string(REGEX MATCHALL "\n(HAZARD|PROMISE)\\([a-z0-9_]+\\)" declarations "${source}")
   set(default_settings POOLALLOC_EPOCH_MS=10 ${ARGN})
   set(no_rseq_settings ${default_settings} GLIBC_TUNABLES=glibc.pthread.rseq=0)
+  set(service_settings ${default_settings})
+  set(other_glibc_settings ${default_settings})
   set(glibc_settings POOLALLOC_EPOCH_MS=10)
   foreach(declaration IN LISTS declarations)
     string(REGEX REPLACE ".*\\((.*)\\)" "\\1" case "${declaration}")
-    set(variants default no_rseq)
+    set(variants default no_rseq service)
+    if(TARGET ${program}_other_glibc)
+      list(APPEND variants other_glibc)
+    endif()
     if(declaration MATCHES HAZARD)
       list(APPEND variants glibc)
     endif()
     foreach(variant IN LISTS variants)
       set(test hazards.${group}.${case}.${variant})
-      add_test(NAME ${test} COMMAND ${program} ${case})
+      set(command ${program})
+      if(variant STREQUAL service)
+        set(command as_service ${CMAKE_CURRENT_SOURCE_DIR}/service_calls.txt
+          $<TARGET_FILE:${program}>)
+      elseif(variant STREQUAL other_glibc)
+        set(command ${program}_other_glibc)
+      endif()
+      add_test(NAME ${test} COMMAND ${command} ${case})
       set_tests_properties(${test} PROPERTIES LABELS hazards TIMEOUT 120 SKIP_RETURN_CODE 77
         FAIL_REGULAR_EXPRESSION "." ENVIRONMENT "HAZARD_VARIANT=${variant};${${variant}_settings}")
     endforeach()
@@ -41,20 +77,41 @@ function(add_hazard_tests program area group)
 endfunction()
 
 # What is preloaded goes by a short name: LD_PRELOAD cannot hold a path with spaces.
-add_executable(hazards)
-target_link_libraries(hazards PRIVATE hazard_harness)
-target_compile_definitions(hazards PRIVATE
+add_library(hazard_libraries OBJECT libraries.cpp)
+target_link_libraries(hazard_libraries PUBLIC stress_workload)
+target_compile_definitions(hazard_libraries PUBLIC
+  PLUGIN="$<TARGET_FILE:hazard_plugin>" GROWING_PLUGIN="$<TARGET_FILE:hazard_growing_plugin>")
+
+add_library(hazard_cases OBJECT)
+target_link_libraries(hazard_cases PRIVATE hazard_libraries)
+target_compile_definitions(hazard_cases PRIVATE
   LIBRARY="$<TARGET_FILE:poolalloc>"
   PREFIXED_LIBRARY="$<TARGET_FILE:poolalloc_prefixed>"
   ALLOCATING_SHIM="./$<TARGET_FILE_NAME:hazard_allocating_shim>"
-  PLUGIN="$<TARGET_FILE:hazard_plugin>"
+  LOCKED_ROOM="$<TARGET_FILE:locked_room>"
+  TRAP_LIBRARY="$<TARGET_FILE:hazard_trap_library>"
   HUGE_TLS_PLUGIN="./$<TARGET_FILE_NAME:hazard_huge_tls_plugin>"
   THREADED_PLUGIN="$<TARGET_FILE:hazard_threaded_plugin>"
   QEMU_USER="qemu-${CMAKE_SYSTEM_PROCESSOR}")
-add_dependencies(hazards poolalloc poolalloc_prefixed
-  hazard_allocating_shim hazard_plugin hazard_huge_tls_plugin hazard_threaded_plugin)
-foreach(area address_space cpus exit fork loader pages reclaimer rseq sandbox startup threads)
-  target_sources(hazards PRIVATE ${area}_test.cpp)
+
+function(add_preloaded_program name)
+  add_executable(${name})
+  target_link_libraries(${name} PRIVATE hazard_cases hazard_harness hazard_libraries ${ARGN})
+  add_dependencies(${name} poolalloc poolalloc_prefixed as_service locked_room
+    hazard_plugin hazard_growing_plugin
+    hazard_allocating_shim hazard_huge_tls_plugin hazard_threaded_plugin hazard_trap_library)
+endfunction()
+
+add_preloaded_program(hazards)
+if(other_loader)
+  # The old kind of search path also serves the libraries that the program loads.
+  add_preloaded_program(hazards_other_glibc)
+  target_link_options(hazards_other_glibc PRIVATE "LINKER:--dynamic-linker=${other_loader}"
+    "LINKER:--disable-new-dtags,-rpath=${POOLALLOC_OTHER_GLIBC}")
+endif()
+foreach(area address_space cpus exit fork loader pages reclaimer reports rseq sandbox scheduling
+    startup threads)
+  target_sources(hazard_cases PRIVATE ${area}_test.cpp)
   add_hazard_tests(hazards ${area} ${area}
     LD_LIBRARY_PATH=$<TARGET_FILE_DIR:poolalloc> LD_PRELOAD=$<TARGET_FILE_NAME:poolalloc>)
 endforeach()
@@ -76,6 +133,25 @@ endfunction()
 add_linked_program(dynamic poolalloc)
 add_linked_program(static poolalloc_static -static)
 add_linked_program(static_pie poolalloc_static -static-pie)
+
+add_executable(hazards_archive archive_test.cpp)
+target_link_libraries(hazards_archive PRIVATE hazard_harness hazard_libraries poolalloc_static)
+add_dependencies(hazards_archive as_service hazard_plugin hazard_growing_plugin)
+add_hazard_tests(hazards_archive archive archive)
+
+add_test(NAME hazards.documented_system_calls
+  COMMAND python3 ${CMAKE_CURRENT_SOURCE_DIR}/system_calls_test.py ${PROJECT_SOURCE_DIR})
+add_test(NAME hazards.loader.gdb_keeps_its_breakpoints
+  COMMAND gdb -nx -batch -ex "set startup-with-shell off"
+    -ex "set environment LD_PRELOAD=./$<TARGET_FILE_NAME:poolalloc>"
+    -ex "set breakpoint pending on" -ex "break _exit" -ex run
+    --args $<TARGET_FILE:hazards> started_by_thrd_create
+  WORKING_DIRECTORY $<TARGET_FILE_DIR:poolalloc>)
+set_tests_properties(hazards.loader.gdb_keeps_its_breakpoints PROPERTIES
+  PASS_REGULAR_EXPRESSION "Breakpoint 1[.0-9]*, "
+  FAIL_REGULAR_EXPRESSION "disabling breakpoints|failed:" SKIP_REGULAR_EXPRESSION "Could not trace")
+set_tests_properties(hazards.documented_system_calls hazards.loader.gdb_keeps_its_breakpoints
+  PROPERTIES LABELS hazards TIMEOUT 120)
 
 # `wanted` shows that nm has listed the right symbols.
 function(add_symbol_test name wanted unwanted)

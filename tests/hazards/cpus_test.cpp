@@ -22,6 +22,7 @@ void visit_every_cpu() {
 }
 
 HAZARD(starts_on_the_highest_cpu_and_widens_its_mask) {
+  require_no_service_filter();
   if (!relaunched()) pin_to_cpu(0);
   relaunch();
   churn_on_threads();

@@ -1,7 +1,10 @@
 // Forking, in all the states that a process can be in.
+#include <grp.h>
+#include <link.h>
 #include <malloc.h>
 #include <pwd.h>
 #include <spawn.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/time.h>
 #include <sys/wait.h>
@@ -267,6 +270,41 @@ HAZARD(vfork_child_grows_the_heap) {
   }
   await_child(child);
   check_idle_memory_returns();
+}
+
+// These functions are async-signal-safe, so they may not need the loader's lock.
+HAZARD(child_drops_rights_while_the_loader_was_locked) {
+  require_no_service_filter();
+  static std::atomic<bool> locked;
+  start_thread([] {
+    const auto stay = [](dl_phdr_info* /*object*/, size_t /*size*/, void* /*data*/) {
+      locked = true;
+      return pause();
+    };
+    dl_iterate_phdr(stay, nullptr);
+  });
+  CHECK(eventually([] { return locked.load(); }));
+  in_child([] {
+    alarm(10);
+    CHECK(setgroups(0, nullptr) == 0 || errno == EPERM);
+    CHECK(setgid(getgid()) == 0 && setuid(getuid()) == 0 && seteuid(getuid()) == 0);
+    CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+  });
+  end_child();  // the harness would wait for the lock
+}
+
+// Since glibc 2.41 fork takes popen's lock after the handlers, and popen allocates under that lock
+// for the streams that are open already. The trims send those allocations to the heap's locks.
+HAZARD(fork_beside_popen) {
+  alarm(30);
+  unsetenv("LD_PRELOAD");
+  for (int i = 0; i < 12; ++i) CHECK(popen(":", "re") != nullptr);
+  const Background opening(3, [] {
+    malloc_trim(0);
+    FILE* stream = popen(":", "re");
+    CHECK(stream != nullptr && pclose(stream) == 0);
+  });
+  for (int i = 0; i < 40; ++i) in_child([] {});
 }
 
 }  // namespace

@@ -23,6 +23,7 @@ constexpr int kSkipped = 77;
 const Case* cases;
 char** command_line;
 bool control_run;
+bool service_run;
 
 // Null where either mode is right: on arm64 the choice also depends on the kernel's version.
 const char* mode_for_this_system() {
@@ -49,6 +50,7 @@ void run(const Case& chosen) {
   const char* variant = getenv("HAZARD_VARIANT");
   if (variant == nullptr) variant = "default";
   control_run = strcmp(variant, "glibc") == 0;
+  service_run = strcmp(variant, "service") == 0;
   check_binding();
   // A privileged process ignores the tunable that switches rseq off.
   if (strcmp(variant, "no_rseq") == 0 && getauxval(AT_SECURE) == 0) CHECK(!has_rseq());
@@ -83,6 +85,12 @@ void skip(const char* reason) {
 }
 
 bool on_poolalloc() { return !control_run; }
+
+bool has_service_filter() { return service_run; }
+
+void require_no_service_filter() {
+  if (service_run) skip("the service's filter kills a call that the case itself makes");
+}
 
 bool has_rseq() {
   if (&__rseq_size == nullptr || __rseq_size == 0) return false;
@@ -120,6 +128,14 @@ void await_child(pid_t child) {
   CHECK(TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) == child);
   if (WIFEXITED(status) && WEXITSTATUS(status) == kSkipped) _exit(kSkipped);
   CHECK_AT_MOST(status, 0);
+}
+
+int status_of(const char* program) {
+  const pid_t child = fork_child();
+  if (child == 0) CHECK(execl(program, program, nullptr) == 0);
+  int status = 0;
+  CHECK(waitpid(child, &status, 0) == child && WIFEXITED(status));
+  return WEXITSTATUS(status);
 }
 
 void end_child() { _exit(0); }

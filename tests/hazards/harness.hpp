@@ -44,6 +44,10 @@ void check_at_most(const char* file, int line, const char* text, long value, lon
 [[noreturn]] void skip(const char* reason);
 
 bool on_poolalloc();
+// Whether the run is behind the filter of a hardened systemd service. The second skips the case if
+// so: it makes a call of its own that the filter kills.
+bool has_service_filter();
+void require_no_service_filter();
 // Whether the kernel has the calling thread registered.
 bool has_rseq();
 
@@ -57,6 +61,8 @@ bool relaunched();
 pid_t fork_child();
 // Requires that the child exits with status 0, and passes on a skip.
 void await_child(pid_t child);
+// Runs a program with no argument but its name, and returns its exit status.
+int status_of(const char* program);
 [[noreturn]] void end_child();
 
 template <typename Body>

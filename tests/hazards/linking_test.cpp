@@ -1,5 +1,6 @@
 // Programs that are linked against the library: dynamically, with -static and with -static-pie.
 #include <malloc.h>
+#include <sched.h>
 #include <sys/auxv.h>
 #include <sys/inotify.h>
 
@@ -9,6 +10,7 @@
 #include "hazards/activity.hpp"
 #include "hazards/confinement.hpp"
 #include "hazards/harness.hpp"
+#include "poolalloc/pool.hpp"
 #include "poolalloc/poolalloc.h"
 
 namespace poolalloc::hazards {
@@ -40,6 +42,7 @@ PROMISE(idle_memory_returns_and_pthread_exit_ends_the_process) {
 // effective ids differ at exec. Any output fails the case, so the variables that print are covered.
 PROMISE(privileged_process_ignores_the_environment) {
   if (!relaunched()) {
+    require_no_service_filter();
     require_root();
     if (setegid(65534) != 0) skip("no other group is mapped");
   }
@@ -54,6 +57,44 @@ PROMISE(privileged_process_ignores_the_environment) {
   churn_on_threads();
   inotify_event event{};
   CHECK(read(opens, &event, sizeof event) < 0);
+}
+
+PROMISE(setuid_leaves_no_privileged_thread) {
+  require_changing_ids();
+  grow_until_reclaimer_runs();
+  CHECK(setuid(kNobody) == 0);
+  for (const long thread : thread_ids_but_own()) CHECK(thread_field(thread, "CapPrm:") == 0);
+}
+
+PROMISE(ids_change_with_capabilities_kept) {
+  require_changing_ids();
+  grow_until_reclaimer_runs();
+  change_ids_with_capabilities_kept();
+}
+
+// Their destructors need a thread that glibc knows, which replaces a bare one and survives a pause.
+PROMISE(pooled_objects_age_beside_a_big_heap) {
+  static std::atomic<int> destroyed;
+  struct Object {
+    ~Object() { destroyed += snprintf(nullptr, 0, "%d", 1); }
+  };
+  grow_until_reclaimer_runs();
+  Pool<Object> pool;
+  pool.put(std::make_unique<Object>());
+  CHECK(unshare(CLONE_FS) == 0 && thread_count() == 2);
+  CHECK(eventually([] { return destroyed == 1; }));
+}
+
+PROMISE(heap_grows_behind_a_filter) {
+  allow_only_memory_calls({});
+  Pile(kBigHeap).release();
+  end_child();
+}
+
+// An ordinary user's thread is a bare one, with a copy of the whole program's thread-local data.
+PROMISE(idle_memory_returns_without_privilege) {
+  drop_capabilities();
+  check_idle_memory_returns();
 }
 
 }  // namespace

@@ -1,15 +1,20 @@
 // The dynamic loader allocates with its own locks held, and can unload code.
 #include <dlfcn.h>
 #include <fcntl.h>
+#include <gnu/libc-version.h>
 #include <link.h>
-#include <sys/mman.h>
+#include <sys/mount.h>
 #include <sys/sendfile.h>
+#include <sys/stat.h>
 
 #include <cstdio>
 #include <cstring>
+#include <string>
 
 #include "hazards/activity.hpp"
+#include "hazards/confinement.hpp"
 #include "hazards/harness.hpp"
+#include "hazards/libraries.hpp"
 
 namespace poolalloc::hazards {
 namespace {
@@ -19,15 +24,6 @@ Function* find(void* library, const char* name) {
   void* symbol = dlsym(library, name);
   CHECK(symbol != nullptr);
   return reinterpret_cast<Function*>(symbol);
-}
-
-// The loader takes each copy for another library.
-int copy_of(const char* path) {
-  const int original = open(path, O_RDONLY);
-  const int copy = memfd_create("plugin", 0);
-  CHECK(original >= 0 && copy >= 0 && sendfile(copy, original, nullptr, 64 * kMiB) > 0);
-  close(original);
-  return copy;
 }
 
 // More libraries than a thread's table of thread-local data has spare entries, so that glibc must
@@ -41,9 +37,7 @@ HAZARD(libraries_with_thread_local_data_come_and_go) {
     for (int round = 0; round < 5; ++round) {
       void* libraries[kCopies];
       for (int i = 0; i < kCopies; ++i) {
-        char path[32];
-        snprintf(path, sizeof path, "/proc/self/fd/%d", copies[i]);
-        CHECK((libraries[i] = dlopen(path, RTLD_NOW)) != nullptr);
+        libraries[i] = open_library(copies[i]);
         CHECK(find<int()>(libraries[i], "count_calls_on_this_thread")() == 1);
         churn_small();
       }
@@ -101,6 +95,47 @@ HAZARD(pending_dlerror_survives) {
   churn_on_threads();
   const char* error = dlerror();
   CHECK(error != nullptr && strstr(error, "/no/such/library.so") != nullptr);
+}
+
+HAZARD(heap_grows_inside_dlopen) { grow_the_heap_inside_dlopen(); }
+
+std::string file_with(const void* address) {
+  Dl_info object{};
+  CHECK(dladdr(address, &object) != 0);
+  return object.dli_fname;
+}
+
+std::string libc_path() { return file_with(gnu_get_libc_version()); }
+std::string loader_path() { return file_with(dlsym(RTLD_DEFAULT, "__tls_get_addr")); }
+
+void copy_into_jail(int original, const std::string& path) {
+  for (size_t slash = 0; (slash = path.find('/', slash + 1)) != std::string::npos;) {
+    mkdir(path.substr(0, slash).c_str(), 0700);
+  }
+  const int copy = creat(path.c_str(), 0700);
+  CHECK(sendfile(copy, original, nullptr, 64 * kMiB) > 0 && close(copy) == 0);
+}
+
+// The jail has the very same libc, and beside it an hwloc that somebody else could have put there.
+HAZARD(first_thread_starts_in_a_jail) {
+  const std::string libc = libc_path();
+  const int real = open(libc.c_str(), O_RDONLY);
+  const std::string loader = loader_path();
+  const int real_loader = open(loader.c_str(), O_RDONLY);
+  const int trap = open(TRAP_LIBRARY, O_RDONLY);
+  hide_folder("/sys");
+  CHECK(chroot("/sys") == 0 && chdir("/") == 0);
+  copy_into_jail(real, libc);
+  const std::string folder = libc.substr(0, libc.rfind('/'));
+  copy_into_jail(real_loader, folder + loader.substr(loader.rfind('/')));
+  copy_into_jail(trap, folder + "/libhwloc.so.15");
+  churn_on_threads();
+}
+
+HAZARD(first_thread_starts_after_libc_was_replaced) {
+  hide_folder("/sys/fs");
+  CHECK(mount(TRAP_LIBRARY, libc_path().c_str(), nullptr, MS_BIND, nullptr) == 0);
+  churn_on_threads();
 }
 
 }  // namespace

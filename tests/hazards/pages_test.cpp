@@ -60,6 +60,16 @@ HAZARD(mlockall_locks_little) {
   CHECK_AT_MOST(resident_bytes(), 8 * kMiB);
 }
 
+PROMISE(mlockall_under_the_usual_limit_leaves_room) {
+  require_no_service_filter();
+  skip("the heap does not meet this yet");
+  const int room = status_of(LOCKED_ROOM);
+  if (room == 255) skip("the limit on locked memory is below 8 MiB");
+  unsetenv("LD_PRELOAD");
+  const int room_on_glibc = status_of(LOCKED_ROOM);
+  CHECK_AT_MOST(room_on_glibc - room, room_on_glibc / 4);
+}
+
 void run_where_madvise_answers(int error) {
   if (!relaunched()) refuse_calls({SYS_madvise}, error);
   relaunch();

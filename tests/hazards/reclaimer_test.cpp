@@ -1,4 +1,9 @@
 // The reclaimer's thread does its work, and the program cannot tell that it is there.
+#include <fcntl.h>
+#include <malloc.h>
+#include <sched.h>
+#include <sys/single_threaded.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 
 #include <cerrno>
@@ -10,6 +15,7 @@
 #include "hazards/activity.hpp"
 #include "hazards/confinement.hpp"
 #include "hazards/harness.hpp"
+#include "stress/loaded_allocator.hpp"
 
 namespace poolalloc::hazards {
 namespace {
@@ -37,6 +43,39 @@ HAZARD(main_calls_pthread_exit_before_its_threads_end) {
     usleep(100000);
     Pile(16 * kMiB).release();
   });
+}
+
+HAZARD(main_ends_by_the_system_call) {
+  in_child([] {
+    grow_until_reclaimer_runs();
+    syscall(SYS_exit, 0);
+  });
+}
+
+// No fork handler runs. A child that believed in its parent's thread would return no memory, and
+// could find a lock held.
+HAZARD(children_of_raw_forks_allocate) {
+  static const auto child = [](void* /*argument*/) {
+    const long before = resident_bytes();
+    Pile(16 * kMiB).release();
+    CHECK(!on_poolalloc() || eventually([&] {
+      Pile(kMiB).release();
+      return resident_bytes() - before < 8 * kMiB;
+    }));
+    end_child();
+    return 0;
+  };
+  const auto finish = [](long id) {
+    if (id == 0) child(nullptr);
+    await_child(static_cast<pid_t>(id));
+    CHECK(thread_count() == (on_poolalloc() ? 2 : 1));
+  };
+  grow_until_reclaimer_runs();
+  malloc_trim(0);
+  finish(_Fork());
+  finish(syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0));
+  alignas(16) static char stack[256 << 10];
+  finish(clone(child, stack + sizeof stack, SIGCHLD, nullptr));
 }
 
 HAZARD(main_is_cancelled) {
@@ -77,6 +116,38 @@ HAZARD(signals_blocked_late_reach_sigwait) {
 HAZARD(small_process_has_one_thread) {
   Pile(32 * kMiB).release();
   CHECK(thread_count() == 1);
+}
+
+// stdio locks, and shared_ptr counts atomically, once this flag is clear.
+HAZARD(program_stays_single_threaded_to_glibc) {
+  check_idle_memory_returns();
+  CHECK(__libc_single_threaded != 0);
+}
+
+// The kernel shows no mounts for a main thread that has ended. The limit is a file of our own.
+PROMISE(cgroup_limit_is_read_after_main_has_ended) {
+  hide_folder("/sys/fs/cgroup");
+  CHECK(mkdir("/sys/fs/cgroup/memory", 0700) == 0);
+  for (const char* path :
+       {"/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"}) {
+    CHECK(dprintf(creat(path, 0600), "%ld\n", 777 * kMiB) > 0);
+  }
+  static const auto finds_limit = [] {
+    const Pile pile(12 * kMiB);
+    poolalloc_stats stats{};
+    return poolalloc_get_stats(&stats, sizeof stats) == 0 && stats.limit == 777 * kMiB;
+  };
+  in_child([] {
+    join(start_thread([] {
+      if (!finds_limit()) skip("no memory cgroup is mounted in the usual place");
+    }));
+  });
+  static const pthread_t main_thread = pthread_self();
+  start_thread([] {
+    join(main_thread);
+    CHECK(eventually([] { return access("/proc/self/root", F_OK) != 0; }) && finds_limit());
+  });
+  pthread_exit(nullptr);
 }
 
 PROMISE(no_wake_ups_with_nothing_to_reclaim) {

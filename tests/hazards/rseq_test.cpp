@@ -50,6 +50,7 @@ HAZARD(under_valgrind) {
 
 // The emulator accepts MADV_DONTNEED, but in some versions ignores it.
 HAZARD(under_qemu_user) {
+  require_no_service_filter();
   relaunch({}, {QEMU_USER});
   for (int i = 0; i < 2; ++i) {
     trade_blocks_under_trims();

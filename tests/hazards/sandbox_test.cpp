@@ -1,6 +1,8 @@
 // Programs that confine themselves: seccomp, namespaces and dropped privileges.
 #include <fcntl.h>
-#include <linux/capability.h>
+#include <grp.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <malloc.h>
 #include <sched.h>
 #include <sys/prctl.h>
@@ -8,6 +10,7 @@
 
 #include <cerrno>
 #include <cstdlib>
+#include <cstring>
 
 #include "hazards/activity.hpp"
 #include "hazards/confinement.hpp"
@@ -15,8 +18,6 @@
 
 namespace poolalloc::hazards {
 namespace {
-
-constexpr unsigned kNobody = 65534;
 
 // Under 64 MiB in all. It moves between CPUs, so that lists are left behind on each, and it lasts
 // many epochs.
@@ -35,29 +36,89 @@ void behave_like_a_tool() {
 }
 
 HAZARD(small_tool_behind_a_strict_filter) {
-  allow_only_memory_calls({SYS_sched_setaffinity, SYS_sched_getaffinity});
+  allow_only_memory_calls_unannounced({SYS_sched_setaffinity, SYS_sched_getaffinity});
   behave_like_a_tool();
-}
-
-// A big heap needs more calls, and docs/compatibility.md lists them. A filter that arrives late
-// binds the reclaimer's thread too, perhaps while it is still starting.
-void allow_the_documented_calls() {
-  allow_only_memory_calls({SYS_sched_setaffinity, SYS_sched_getaffinity, SYS_openat, SYS_read,
-                           SYS_close, SYS_getrusage, SYS_membarrier, SYS_getpid, SYS_gettid,
-                           SYS_getcpu, SYS_prctl, SYS_tgkill, SYS_mbind, SYS_clone, SYS_clone3,
-                           SYS_rseq, SYS_set_robust_list, SYS_rt_sigprocmask, SYS_rt_sigaction});
 }
 
 HAZARD(filter_installed_after_the_heap_grew) {
   grow_until_reclaimer_runs();
-  allow_the_documented_calls();
+  allow_only_memory_calls({SYS_sched_setaffinity, SYS_sched_getaffinity});
   behave_like_a_tool();
 }
 
-HAZARD(heap_grows_behind_a_filter) {
-  allow_the_documented_calls();
+HAZARD(heap_grows_behind_a_filter_and_stays_bounded) {
+  const int sizes = open("/proc/self/statm", O_RDONLY);
+  const auto resident = [&] {
+    char text[128] = {};
+    CHECK(pread(sizes, text, sizeof text - 1, 0) > 0);
+    return strtol(strchr(text, ' '), nullptr, 10) * getpagesize();
+  };
+  allow_only_memory_calls({SYS_pread64, SYS_clock_nanosleep});
+  for (const size_t block_size : {200, 3000}) Pile(kBigHeap, block_size).release();
+  CHECK_AT_MOST(resident(), kBigHeap * 3 / 2);
+  CHECK(!on_poolalloc() || eventually([&] {
+    Pile(kMiB).release();
+    return resident() < kBigHeap / 4;
+  }));
+  exit(0);
+}
+
+// As in a browser's child. The calls are those of glibc's own threads and malloc.
+HAZARD(first_thread_starts_behind_a_filter) {
+  relaunch({"MALLOC_ARENA_MAX=1"});
+  allow_only_memory_calls({SYS_clone, SYS_clone3, SYS_rseq, SYS_set_robust_list, SYS_rt_sigaction,
+                           SYS_rt_sigprocmask, SYS_exit});
+  const Pile pile(16 * kMiB);
+  churn_on_threads();
+  malloc_trim(0);
+  exit(0);
+}
+
+// They are in the middle of fences and of reading files.
+HAZARD(filter_arrives_while_threads_trim) {
+  relaunch({"MALLOC_ARENA_MAX=1"});
+  const Pile pile(12 * kMiB);
+  for (int i = 0; i < 10; ++i) {
+    in_child([] {
+      const Background trimming(2, [] {
+        churn_small(200);
+        malloc_trim(0);
+      });
+      allow_only_memory_calls({SYS_clock_nanosleep});
+      usleep(5000);
+      end_child();
+    });
+  }
+}
+
+// Landlock, and a filter without TSYNC, bind only the calling thread and its offspring.
+HAZARD(no_thread_stays_outside_the_confinement) {
+  grow_until_reclaimer_runs();
+  CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0 && thread_count() == 1);
   Pile(kBigHeap).release();
-  behave_like_a_tool();
+  CHECK(thread_count() == 1);
+}
+
+HAZARD(neither_a_probe_nor_a_child_of_vfork_confines) {
+  CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, nullptr) == -1 && errno != 0);
+  // NOLINTBEGIN(clang-analyzer-*vfork,clang-analyzer-unix.Vfork): launchers do this
+  const pid_t child = vfork();
+  if (child == 0) _exit(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+  // NOLINTEND(clang-analyzer-*vfork,clang-analyzer-unix.Vfork)
+  await_child(child);
+  check_idle_memory_returns();
+}
+
+PROMISE(filter_at_load_costs_no_feature) {
+  if (!relaunched()) refuse_calls({SYS_reboot}, EPERM);
+  relaunch();
+  check_idle_memory_returns();
+}
+
+HAZARD(checking_mode_frees_a_huge_block) {
+  relaunch({"POOLALLOC_CHECK=1"});
+  Pile(4 * kMiB, 2 * kMiB).release();
+  malloc_trim(0);
 }
 
 HAZARD(filter_makes_the_other_calls_fail) {
@@ -69,10 +130,10 @@ HAZARD(filter_makes_the_other_calls_fail) {
   malloc_trim(0);
 }
 
-// The way around, where the filter cannot be changed.
+// The way around, for a filter that the library cannot see coming.
 HAZARD(big_heap_behind_a_strict_filter_with_three_options) {
   relaunch({"POOLALLOC_THREAD=0", "POOLALLOC_MEMORY_LIMIT=0", "POOLALLOC_HUGE_PAGES=0"});
-  allow_only_memory_calls({SYS_sched_setaffinity, SYS_sched_getaffinity});
+  allow_only_memory_calls_unannounced({SYS_sched_setaffinity, SYS_sched_getaffinity});
   Pile(kBigHeap).release();
   behave_like_a_tool();
 }
@@ -114,13 +175,6 @@ HAZARD(heap_grows_after_unsharing_the_pid_namespace) {
   });
 }
 
-void require_changing_ids() {
-  require_root();
-  in_child([] {
-    if (setgid(kNobody) != 0 || setuid(kNobody) != 0) skip("no other user is mapped");
-  });
-}
-
 HAZARD(setuid_leaves_no_privileged_thread) {
   require_changing_ids();
   grow_until_reclaimer_runs();
@@ -132,16 +186,57 @@ HAZARD(setuid_leaves_no_privileged_thread) {
   }
 }
 
-// Capabilities belong to one thread. glibc repeats each change of ids on all threads, and aborts
-// if one of them is refused what another was granted.
+// The real and saved ids let the program return, so the thread has nothing to give up until they
+// go.
+HAZARD(effective_ids_change_without_a_new_thread) {
+  require_changing_ids();
+  grow_until_reclaimer_runs();
+  const std::vector<long> before = thread_ids_but_own();
+  CHECK(setgroups(0, nullptr) == 0 && setegid(kNobody) == 0 && seteuid(kNobody) == 0);
+  CHECK(seteuid(0) == 0 && setresuid(kNobody, kNobody, 0) == 0 && seteuid(0) == 0);
+  CHECK(thread_ids_but_own() == before);
+
+  // Now only the effective id is root's, and changing it is for good.
+  CHECK(setresuid(kNobody, 0, kNobody) == 0 && seteuid(kNobody) == 0);
+  CHECK(thread_ids_but_own().size() == before.size());
+  for (const long thread : thread_ids_but_own()) CHECK(thread_field(thread, "CapPrm:") == 0);
+}
+
 HAZARD(ids_change_with_capabilities_kept) {
   require_changing_ids();
   grow_until_reclaimer_runs();
-  CHECK(prctl(PR_SET_KEEPCAPS, 1) == 0 && setuid(kNobody) == 0);
-  __user_cap_header_struct header{_LINUX_CAPABILITY_VERSION_3, 0};
-  __user_cap_data_struct sets[2] = {{1 << CAP_SETGID, 1 << CAP_SETGID, 0}, {}};
-  CHECK(syscall(SYS_capset, &header, sets) == 0);
-  CHECK(setgid(kNobody) == 0);
+  change_ids_with_capabilities_kept();
+}
+
+HAZARD(dropped_capabilities_leave_no_privileged_thread) {
+  require_root();
+  grow_until_reclaimer_runs();
+  drop_capabilities();
+  for (const long thread : thread_ids_but_own()) CHECK(thread_field(thread, "CapPrm:") == 0);
+  check_idle_memory_returns();
+}
+
+HAZARD(setuid_and_unshare_through_syscall) {
+  require_changing_ids();
+  require_user_namespaces();
+  in_child([] {
+    grow_until_reclaimer_runs();
+    CHECK(syscall(SYS_unshare, CLONE_NEWUSER) == 0);
+  });
+  grow_until_reclaimer_runs();
+  CHECK(syscall(SYS_setuid, kNobody) == 0);
+  for (const long thread : thread_ids_but_own()) CHECK(thread_field(thread, "Uid:") == kNobody);
+  CHECK(syscall(SYS_setuid, 0) == -1 && errno == EPERM);
+}
+
+// Root needs no no_new_privs.
+HAZARD(filter_arrives_through_syscall) {
+  require_no_service_filter();
+  grow_until_reclaimer_runs();
+  sock_filter allow = BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW);
+  const sock_fprog filter{1, &allow};
+  if (syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 0, &filter) != 0) skip("needs root");
+  CHECK(thread_count() == 1);
 }
 
 }  // namespace

@@ -139,6 +139,7 @@ HAZARD(started_by_thrd_create) {
 // A real-time thread that spins or yields never lets the ordinary thread that it waits for run on
 // the same CPU. The limit on its time between two sleeps turns that into a kill.
 HAZARD(real_time_thread_preempts_the_others) {
+  require_no_service_filter();
   pin_to_cpu(0);
   const Background allocating(2, [] {
     churn_small(2000);
