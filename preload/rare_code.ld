@@ -16,6 +16,7 @@ SECTIONS {
     *os/cgroup.cpp.o(.text .text.*)
     *os/file.cpp.o(.text .text.*)
     *poolalloc_object_pool.dir/*(.text .text.*)
+    *api/loader_calls.cpp.o(.text .text.*)
     *api/pool_api.cpp.o(.text .text.*)
     *api/stats_api.cpp.o(.text .text.*)
     *api/jemalloc_*.cpp.o(.text .text.*)

@@ -2,16 +2,13 @@
 #include "api/startup.hpp"
 
 #include <fcntl.h>
-#include <link.h>
 #include <sys/auxv.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include <algorithm>
-#include <span>
-
 #include "api/fork.hpp"
 #include "api/inspection.hpp"
+#include "api/loader_calls.hpp"
 #include "base/options.hpp"
 #include "base/system_call.hpp"
 #include "cache/lifecycle.hpp"
@@ -19,7 +16,6 @@
 #include "heap/usage.hpp"
 #include "os/fence.hpp"
 #include "profile/profile.hpp"
-#include "profile/stack.hpp"
 #include "reclaim/poll.hpp"
 #include "reclaim/reclaimer.hpp"
 #include "stats/stats.hpp"
@@ -91,20 +87,6 @@ void read_options(const char* const* environment) {
   if (options.memory_limit) reclaim::set_memory_limit(*options.memory_limit);
   if (options.stats) summary_output.open();
   if (options.profile != nullptr) profile::start_profiler();
-}
-
-bool called_by_loader() {
-  const uintptr_t loader = _r_debug.r_ldbase;
-  if (loader == 0) return false;
-  const auto* header = pointer_to<const Elf64_Ehdr>(loader);
-  uintptr_t bytes = 0;
-  for (const auto& segment :
-       std::span(pointer_to<const Elf64_Phdr>(loader + header->e_phoff), header->e_phnum)) {
-    bytes = std::max(bytes, segment.p_vaddr + segment.p_memsz);
-  }
-  uintptr_t frames[16];
-  return std::ranges::any_of(std::span(frames, profile::capture_stack(frames)),
-                             [&](uintptr_t frame) { return frame - loader < bytes; });
 }
 
 // The heap itself waits for the first allocation, which a trivial process never makes. These cannot

@@ -1,0 +1,45 @@
+#include "api/loader_calls.hpp"
+
+#include <dlfcn.h>
+#include <link.h>
+
+#include <algorithm>
+#include <span>
+
+#include "base/bits.hpp"
+#include "profile/stack.hpp"
+
+namespace poolalloc::api {
+namespace {
+
+bool in_loader(uintptr_t address) {
+  const uintptr_t loader = _r_debug.r_ldbase;
+  if (loader == 0) return false;
+  const auto* header = pointer_to<const Elf64_Ehdr>(loader);
+  return std::ranges::any_of(
+      std::span(pointer_to<const Elf64_Phdr>(loader + header->e_phoff), header->e_phnum),
+      [&](const Elf64_Phdr& segment) {
+        return address - loader - segment.p_vaddr < segment.p_memsz;
+      });
+}
+
+// Such as the IFUNC resolver of a library that is not yet registered. The stack ends there.
+bool in_unknown_code([[maybe_unused]] uintptr_t address) {
+#if __GLIBC_PREREQ(2, 35)
+  dl_find_object found;
+  return _dl_find_object(pointer_to(address), &found) != 0;
+#else
+  return false;
+#endif
+}
+
+}  // namespace
+
+bool called_by_loader() {
+  uintptr_t frames[16];
+  return std::ranges::any_of(
+      std::span(frames, profile::capture_stack(frames)),
+      [](uintptr_t frame) { return in_loader(frame) || in_unknown_code(frame); });
+}
+
+}  // namespace poolalloc::api
