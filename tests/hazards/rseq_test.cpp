@@ -43,6 +43,7 @@ HAZARD(membarrier_refused_after_start) {
 // Valgrind's default tool would replace malloc with its own.
 HAZARD(under_valgrind) {
   relaunch({}, {"valgrind", "--quiet", "--tool=none", "--fair-sched=try"});
+  const Pile enough_for_the_thread(9 * kMiB);
   churn_on_threads();
   malloc_trim(0);
   in_child([] { churn(); });
@@ -52,6 +53,7 @@ HAZARD(under_valgrind) {
 HAZARD(under_qemu_user) {
   require_no_service_filter();
   relaunch({}, {QEMU_USER});
+  const Pile enough_for_the_thread(9 * kMiB);
   for (int i = 0; i < 2; ++i) {
     trade_blocks_under_trims();
     malloc_trim(0);
