@@ -68,6 +68,14 @@ class Profile(Case):
         subject.do("a")
         self.assertEqual(subject.record(), OFF)
 
+    def test_growth_that_has_stopped_is_shown_as_such(self):
+        subject = self.start()
+        command = self.attach(subject)
+        start = time.monotonic()
+        subject.do("l")
+        time.sleep(0.5 + 4 * (time.monotonic() - start))
+        self.assertRegex(self.finish(command), r"blocks, 0 B in the last .* s\n +new_reply")
+
     @unittest.skipUnless(shutil.which("go"), "needs go tool pprof")
     def test_pprof_needs_no_binary(self):
         program = shutil.copy(SUBJECT, self.folder)

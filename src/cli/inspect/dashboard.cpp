@@ -147,10 +147,10 @@ void Dashboard::draw_classes(Page& page) const {
   for (const auto& size_class : classes) {
     draw_row(class_row(size_class), kPlain);
     const size_t room = page.cell("  ").columns_left();
-    const size_t live = size_class.in_use * room / most;
-    const size_t whole = (size_class.in_use + size_class.cached) * room / most;
-    page.cell(repeated(page.display.unicode ? "█" : "#", live), kPartColours[0]);
-    page.cell(repeated(page.display.unicode ? "░" : ".", whole - live), kPartColours[2]);
+    page.cell(repeated(page.display.unicode ? "█" : "#", size_class.in_use * room / most),
+              kPartColours[0]);
+    page.cell(repeated(page.display.unicode ? "░" : ".", size_class.cached * room / most),
+              kPartColours[2]);
   }
 }
 

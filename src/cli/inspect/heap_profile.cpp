@@ -5,6 +5,7 @@
 #include <span>
 
 #include "base/bits.hpp"
+#include "base/parse.hpp"
 #include "cli/inspect/wording.hpp"
 
 namespace poolalloc::cli {
@@ -25,31 +26,52 @@ std::vector<const Frame*> frames_of(const Stack& stack) {
   return frames;
 }
 
-std::string frame_line(const Frame& frame) {
-  std::string line = "    " + frame.function.substr(0, kLongestShown);
-  if (frame.function.size() > kLongestShown) line += "...";
-  if (!frame.file.empty()) {
-    line += formatted("  %s:%d", frame.file.substr(frame.file.rfind('/') + 1).c_str(), frame.line);
+// Empties the brackets of templates, which are most of a C++ name.
+std::string abbreviated(std::string_view name) {
+  std::string result;
+  for (size_t depth = 0; !name.empty();) {
+    const size_t symbols = name.starts_with("operator") ? name.find_first_not_of("<>=-", 8) : 1;
+    const std::string_view piece = take(name, symbols);
+    if (piece == ">" && depth != 0) --depth;
+    if (depth == 0) result += piece;
+    if (piece == "<") ++depth;
   }
-  return line + "\n";
+  return result.size() > kLongestShown ? result.substr(0, kLongestShown) + "..." : result;
+}
+
+bool is_standard_library(const Frame* frame) {
+  std::string_view symbol = frame->symbol;
+  if (!take_prefix(symbol, "_ZN")) return symbol.starts_with("_ZSt");
+  take_prefix(symbol, "K");
+  return symbol.starts_with('S') || symbol.starts_with("9__gnu_cxx");
 }
 
 std::string lines_of(const Stack& stack) {
-  const auto frames = frames_of(stack);
+  auto frames = frames_of(stack);
+  // Of a container's inner workings, only the function that the program called.
+  const auto first_own = std::ranges::find_if_not(frames, is_standard_library);
+  if (first_own != frames.begin()) frames.erase(frames.begin(), first_own - 1);
   std::string lines;
   for (const Frame* frame : std::span(frames).first(std::min(frames.size(), kFramesShown))) {
-    lines += frame_line(*frame);
+    lines += "    " + abbreviated(frame->function);
+    const std::string file = frame->file.substr(frame->file.rfind('/') + 1);
+    lines += file.empty() ? "\n" : formatted("  %s:%d\n", file.c_str(), frame->line);
   }
   return frames.size() > kFramesShown ? lines + "    ...\n" : lines;
 }
 
+const Site& site_or_nothing(const Sites& sites, uint64_t address) {
+  static const Site kNothing{};
+  const auto found = sites.find(address);
+  return found != sites.end() ? found->second : kNothing;
+}
+
 }  // namespace
 
-std::vector<Stack> growth_between(const Sites& before, const Sites& after, Symbols& symbols) {
+HeapProfile growth_in(const Recording& recording, Symbols& symbols) {
   std::map<std::vector<const Location*>, Stack> sums;
-  for (const auto& [address, site] : after) {
-    const auto found = before.find(address);
-    const Site& old = found != before.end() ? found->second : Site{};
+  for (const auto& [address, site] : recording.after) {
+    const Site& old = site_or_nothing(recording.before, address);
     const uint64_t live_bytes = excess(site.live_bytes, old.live_bytes);
     if (live_bytes == 0 && site.allocated_bytes == old.allocated_bytes) continue;
     Stack& sum = sums[symbols.resolve(site.stack)];
@@ -57,13 +79,15 @@ std::vector<Stack> growth_between(const Sites& before, const Sites& after, Symbo
     sum.live_blocks += excess(site.live_blocks, old.live_blocks);
     sum.allocated_bytes += excess(site.allocated_bytes, old.allocated_bytes);
     sum.allocated_blocks += excess(site.allocated_blocks, old.allocated_blocks);
+    sum.late_bytes += static_cast<int64_t>(site.live_bytes -
+                                           site_or_nothing(recording.midway, address).live_bytes);
   }
-  std::vector<Stack> stacks;
+  HeapProfile profile{{}, recording.seconds, recording.seconds - recording.midway_seconds};
   for (auto& [locations, sum] : sums) {
     sum.locations = locations;
-    stacks.push_back(std::move(sum));
+    profile.stacks.push_back(std::move(sum));
   }
-  return stacks;
+  return profile;
 }
 
 std::string as_ranking(const HeapProfile& profile) {
@@ -75,6 +99,7 @@ std::string as_ranking(const HeapProfile& profile) {
     Stack& sum = sums[lines_of(stack)];
     sum.live_bytes += stack.live_bytes;
     sum.live_blocks += stack.live_blocks;
+    sum.late_bytes += stack.late_bytes;
     total += stack.live_bytes;
   }
   std::string text;
@@ -88,6 +113,10 @@ std::string as_ranking(const HeapProfile& profile) {
     if (sum.live_blocks != 0) {
       text +=
           " in " + std::to_string(sum.live_blocks) + (sum.live_blocks > 1 ? " blocks" : " block");
+    }
+    if (profile.late_seconds < profile.seconds) {
+      text +=
+          ", " + signed_amount(sum.late_bytes) + " in the last " + duration(profile.late_seconds);
     }
     text += "\n" + lines;
     sums.erase(biggest);

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "cli/inspect/recording.hpp"
 #include "cli/inspect/symbols.hpp"
 
 namespace poolalloc::cli {
@@ -15,15 +16,19 @@ struct Stack {
   uint64_t live_bytes = 0;
   uint64_t allocated_blocks = 0;
   uint64_t allocated_bytes = 0;
+  // The change in live bytes late in the recording. At first, blocks that replace older ones look
+  // like growth, because those were not sampled; only a leak goes on.
+  int64_t late_bytes = 0;
 };
 
 struct HeapProfile {
   std::vector<Stack> stacks;
   double seconds;  // 0 for the whole heap at one moment
+  double late_seconds;
 };
 
-// What was added between two readings. A stack that shrank counts as one that did not grow.
-std::vector<Stack> growth_between(const Sites& before, const Sites& after, Symbols& symbols);
+// What was added during a recording. A stack that shrank counts as one that did not grow.
+HeapProfile growth_in(const Recording& recording, Symbols& symbols);
 
 // The biggest stacks, for people.
 std::string as_ranking(const HeapProfile& profile);

@@ -80,8 +80,7 @@ int profile_command(std::span<char* const> words) {
   } else {
     recording = record_growth(target, seconds.value_or(kDefaultSeconds), symbols);
   }
-  const HeapProfile profile{growth_between(recording.before, recording.after, symbols),
-                            recording.seconds};
+  const HeapProfile profile = growth_in(recording, symbols);
 
   // The ranking comes first, so that a full disk does not lose it too.
   std::fputs(summary_of(profile, recording).c_str(), output.is_stdout() ? stderr : stdout);

@@ -88,6 +88,9 @@ void sample(const Target& target, double seconds, Symbols& symbols, Recording& r
   const double start = steady_time();
   const double end = start + seconds;
   double next_reading = start;
+  // When it will end is not known, so a reading is set aside each time that the time has doubled.
+  Sites aside = recording.before;
+  double aside_seconds = 0;
   for (bool last = false; !last;) {
     const Waiter::Event event = waiter.wait_until(std::min(steady_time() + kTickSeconds, end));
     if (event == Waiter::Event::kSuspend) Waiter::suspend();
@@ -97,6 +100,10 @@ void sample(const Target& target, double seconds, Symbols& symbols, Recording& r
     if (last || now >= next_reading) {
       recording.after = target.sites();
       recording.seconds = now - start;
+      if (recording.seconds >= 2 * aside_seconds) {
+        recording.midway = std::exchange(aside, recording.after);
+        recording.midway_seconds = std::exchange(aside_seconds, recording.seconds);
+      }
       symbols.open_files(recording.after);
       // Reading takes at most a tenth of the time, however many sites there are.
       next_reading = now + 10 * (steady_time() - now);

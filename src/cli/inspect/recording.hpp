@@ -11,8 +11,10 @@ namespace poolalloc::cli {
 
 struct Recording {
   Sites before;
+  Sites midway;  // after a quarter to a half of the time
   Sites after;
   double seconds = 0;
+  double midway_seconds = 0;
   std::optional<int64_t> heap_growth;  // of all live blocks, sampled or not
 };
 
