@@ -60,7 +60,8 @@ class Profile(Case):
         subject = self.start()
         subject.do("l")  # from before, and so not in the profile
         output = self.profile_of(subject, "l")
-        top = re.search(r"\n\n\+([\d.]+) MiB .*\n +new_reply  subject.c:\d+\n +forget_reply ", output)
+        top = re.search(r"\n\n\+([\d.]+) MiB .*\n +new_reply  subject.c:\d+\n +forget_reply ",
+                        output)
         self.assertEqual(top.start(), output.index("\n\n"))
         print(f"{top[1]} of 24 MiB")
         self.assert_close(float(top[1]), 24)
@@ -137,8 +138,8 @@ class Profile(Case):
 
     def test_function_names_are_escaped(self):
         program = self.folder / "hostile"
-        subprocess.run(["objcopy", "--strip-debug", "--redefine-sym=forget_reply=a;\033[2J", SUBJECT,
-                        program], check=True)
+        subprocess.run(["objcopy", "--strip-debug", "--redefine-sym=forget_reply=a;\033[2J",
+                        SUBJECT, program], check=True)
         folded = self.profile_of(self.start(program=program), "l", "--folded")
         self.assertIn(r"a:\x1b[2J", own_bytes(folded))
 

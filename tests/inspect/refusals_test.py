@@ -59,7 +59,8 @@ class Targets(Refusals):
                                  (["profile", "0", "--fold"], "unknown option")]:
             self.assertIn(words, self.command(*arguments, status=2).stderr)
         for subcommand in "stats", "top", "profile":
-            self.assertIn(f"Usage: poolalloc {subcommand} PID", self.command(subcommand, "-h").stdout)
+            self.assertIn(f"Usage: poolalloc {subcommand} PID",
+                          self.command(subcommand, "-h").stdout)
 
 
 @unittest.skipUnless(os.geteuid() == 0 and works(*NOBODY, "true"), "needs root, to change users")
