@@ -53,9 +53,13 @@ function(add_hazard_tests program area group)
   set(glibc_settings POOLALLOC_EPOCH_MS=10)
   foreach(declaration IN LISTS declarations)
     string(REGEX REPLACE ".*\\((.*)\\)" "\\1" case "${declaration}")
-    set(variants default no_rseq service)
-    if(TARGET ${program}_other_glibc)
-      list(APPEND variants other_glibc)
+    set(variants default no_rseq)
+    # These take long, and only repeat on a larger scale what their neighbours do.
+    if(NOT case MATCHES "with_many_free_pages|in_50000_threads")
+      list(APPEND variants service)
+      if(TARGET ${program}_other_glibc)
+        list(APPEND variants other_glibc)
+      endif()
     endif()
     if(declaration MATCHES HAZARD)
       list(APPEND variants glibc)
@@ -150,8 +154,13 @@ add_test(NAME hazards.loader.gdb_keeps_its_breakpoints
 set_tests_properties(hazards.loader.gdb_keeps_its_breakpoints PROPERTIES
   PASS_REGULAR_EXPRESSION "Breakpoint 1[.0-9]*, "
   FAIL_REGULAR_EXPRESSION "disabling breakpoints|failed:" SKIP_REGULAR_EXPRESSION "Could not trace")
+add_test(NAME hazards.old_glibc_is_refused
+  COMMAND ${CMAKE_COMMAND} -S ${PROJECT_SOURCE_DIR} -B old_glibc -G ${CMAKE_GENERATOR}
+    "-DCMAKE_C_FLAGS=-isystem '${CMAKE_CURRENT_SOURCE_DIR}/old_glibc'")
+set_tests_properties(hazards.old_glibc_is_refused PROPERTIES
+  PASS_REGULAR_EXPRESSION "needs glibc 2.34 or later")
 set_tests_properties(hazards.documented_system_calls hazards.loader.gdb_keeps_its_breakpoints
-  PROPERTIES LABELS hazards TIMEOUT 120)
+  hazards.old_glibc_is_refused PROPERTIES LABELS hazards TIMEOUT 120)
 
 # `wanted` shows that nm has listed the right symbols.
 function(add_symbol_test name wanted unwanted)
