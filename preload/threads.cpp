@@ -13,6 +13,7 @@
 #include "export.hpp"
 #include "next.hpp"
 #include "os/own_thread.hpp"
+#include "os/program_threads.hpp"
 #include "os/scheduling.hpp"
 #include "reclaim/thread.hpp"
 #include "topology/library_files.hpp"
@@ -41,7 +42,7 @@ int create_unseen(pthread_t* thread, const pthread_attr_t* attributes, void* (*b
 [[gnu::constructor(101)]] void announce_hooks() {
   topology::remember_root();
   if (next<pthread_create>("pthread_create") != nullptr) os::set_thread_creator(create_unseen);
-  if (dlsym(RTLD_DEFAULT, "setuid") == poolalloc_own_setuid) reclaim::watch_thread_creation();
+  if (dlsym(RTLD_DEFAULT, "setuid") == poolalloc_own_setuid) os::note_hooks();
 }
 
 template <auto& kOurs, typename... Arguments>

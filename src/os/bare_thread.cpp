@@ -8,6 +8,7 @@
 #include <cerrno>
 #include <cstring>
 #include <span>
+#include <utility>
 
 #include "base/bits.hpp"
 #include "base/blocked_signals.hpp"
@@ -128,8 +129,8 @@ bool BareThread::join(Nanoseconds patience) {
 }
 
 void BareThread::forget() {
-  if (mapping_ != 0) unmap(mapping_, mapping_bytes_);
-  mapping_ = 0;
+  // Cleared first: the child of a fork in between must not unmap whatever has taken its place.
+  if (const uintptr_t mapping = std::exchange(mapping_, 0)) unmap(mapping, mapping_bytes_);
   alive_.store(0);
 }
 

@@ -6,6 +6,7 @@
 #include "base/bits.hpp"
 #include "base/blocked_signals.hpp"
 #include "base/system_call.hpp"
+#include "os/program_threads.hpp"
 
 namespace poolalloc::os {
 namespace {
@@ -57,6 +58,7 @@ bool OwnThread::start(Kind kind, void (*body)()) {
 }
 
 long OwnThread::start_hosted(void (*body)()) {
+  note_hosted_thread();
   const ThreadCreator create = creator.get() != nullptr ? creator.get() : pthread_create;
   // Explicit attributes also keep us from the lock on the default ones, under which glibc
   // allocates.

@@ -13,6 +13,7 @@
 #include "os/fence.hpp"
 #include "os/identity.hpp"
 #include "os/own_thread.hpp"
+#include "os/program_threads.hpp"
 #include "os/scheduling.hpp"
 #include "os/sponsor.hpp"
 #include "reclaim/clients.hpp"
@@ -27,11 +28,7 @@ using Kind = os::OwnThread::Kind;
 constexpr uint64_t kEpochsBetweenTries = 8;
 
 constinit Relaxed<Kind> running;
-constinit Relaxed<bool> ever_hosted;
-constinit Relaxed<bool> ids_in_reach{true};  // the program can still take on the thread's
-constinit Relaxed<bool> watching_creation;
-constinit Relaxed<bool> program_has_threads;
-constinit Relaxed<bool> forked;
+constinit Relaxed<bool> ids_in_reach{true};  // the program can still take on the thread's ids
 constinit Relaxed<long> process_id;
 constinit Relaxed<bool (*)()> called_by_loader;
 constinit std::atomic<uint32_t> stop_requested{0};
@@ -57,7 +54,8 @@ bool should_stop() { return stop_requested.load() != 0; }
 // A slow path does its work and then reads thread_dozing, with no barrier between. So the thread
 // raises the flag one whole epoch before the look after which it sleeps: by then it sees the work
 // of every slow path that missed the flag.
-void run_epochs(bool with_client) {
+template <bool kWithClient>
+void run_epochs() {
   keep_off_control = true;
   system_call(SYS_prctl, PR_SET_NAME, "poolalloc");
   while (!should_stop()) {
@@ -65,7 +63,7 @@ void run_epochs(bool with_client) {
       os::wait(stop_requested, 0, time_to_next_epoch() + 1);
       continue;
     }
-    const bool client_pending = with_client && run_client();
+    const bool client_pending = kWithClient && run_client();
     if (run_epoch() || client_pending) {
       thread_dozing.store(0);
     } else if (thread_dozing.exchange(1) != 0) {
@@ -122,11 +120,9 @@ void start(Kind kind) {
   if (thread.join(0) && (kind == Kind::kBare || sponsor.enlist())) {
     stop_requested.store(0);
     os::prepare_fences();
-    if (kind == Kind::kHosted) ever_hosted.set(true);
     thread_identity = os::Identity::of_caller();
     ids_in_reach.set(thread_identity.can_become(thread_identity));
-    if (thread.start(
-            kind, kind == Kind::kBare ? +[] { run_epochs(false); } : [] { run_epochs(true); })) {
+    if (thread.start(kind, kind == Kind::kBare ? run_epochs<false> : run_epochs<true>)) {
       running.set(kind);
       if (!os::reset_scheduling(thread.id())) stop();
     }
@@ -137,8 +133,7 @@ void start(Kind kind) {
 bool may_try() { return options.thread && !os::confined() && epochs() >= next_try_epoch; }
 
 bool may_be_bare() {
-  return os::BareThread::possible() &&
-         (watching_creation.get() || os::Identity::of_caller().is_final());
+  return os::BareThread::possible() && (os::has_hooks() || os::Identity::of_caller().is_final());
 }
 
 // pthread_create aborts in the middle of a dlopen, and glibc frees under its thread-stack lock.
@@ -161,14 +156,7 @@ void sponsor_thread(bool (*in_loader)()) {
   sponsor.enlist();
 }
 
-size_t big_heap_bytes() {
-  // glibc's flag also counts a hosted thread of ours, and those of a parent.
-  if (!program_has_threads.get() && os::glibc_has_threads() && !ever_hosted.get() &&
-      !(forked.get() && watching_creation.get())) {
-    program_has_threads.set(true);
-  }
-  return program_has_threads.get() ? kThreadedHeapBytes : kLoneHeapBytes;
-}
+size_t big_heap_bytes() { return os::program_has_threads() ? kThreadedHeapBytes : kLoneHeapBytes; }
 
 void consider_thread(After call, size_t heap_bytes) {
   if (thread_running() || !may_try() || heap_bytes < big_heap_bytes()) return;
@@ -188,10 +176,8 @@ void wake_thread() {
   if (thread_dozing.exchange(0) != 0) os::wake_all(thread_dozing);
 }
 
-void watch_thread_creation() { watching_creation.set(true); }
-
 void note_thread_creation(size_t heap_bytes) {
-  if (!program_has_threads.get()) program_has_threads.set(true);
+  os::note_program_thread();
   if (!thread_running() && may_try() && heap_bytes >= kThreadedHeapBytes) {
     start_for_heap(After::kAllocation);
   }
@@ -200,7 +186,7 @@ void note_thread_creation(size_t heap_bytes) {
 ThreadPause::ThreadPause() { begin(); }
 
 ThreadPause::ThreadPause(ForRawFork) {
-  if (!program_has_threads.get()) begin();
+  if (!os::program_has_threads()) begin();
 }
 
 void ThreadPause::begin() {
@@ -247,8 +233,7 @@ void reset_thread_after_fork() {
   next_try_epoch = 0;
   pauses = 0;
   paused = Kind::kNone;
-  forked.set(true);
-  program_has_threads.set(false);
+  os::forget_program_threads();
   if (!options.thread) return;
   process_id.set(system_call(SYS_getpid));
   sponsor.reset_after_fork();

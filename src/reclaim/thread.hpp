@@ -39,9 +39,7 @@ bool thread_is_hosted();
 // Safe anywhere.
 void wake_thread();
 
-// For the library that replaces pthread_create and the functions that change ids: once, and before
-// each of the program's threads.
-void watch_thread_creation();
+// Call before each of the program's threads is created.
 void note_thread_creation(size_t heap_bytes);
 
 // While one exists there is no thread, as far as the kernel is concerned too. The next one has the
