@@ -6,6 +6,7 @@
 
 #include "api/allocate.hpp"
 #include "api/startup.hpp"
+#include "base/confinement.hpp"
 #include "profile/profile.hpp"
 #include "reclaim/clients.hpp"
 #include "reclaim/limit.hpp"
@@ -45,6 +46,7 @@ void poolalloc_set_memory_limit(size_t bytes) {
 
 int poolalloc_write_profile(const char* path) {
   api::ensure_started();
+  const Permit permit(Permit::kDemanded);
   return profile::write_profile(path);
 }
 

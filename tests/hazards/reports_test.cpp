@@ -1,6 +1,7 @@
 // What the options make the library write must not harm a program that cannot write.
 #include <glob.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
 
@@ -11,6 +12,9 @@
 #include "hazards/activity.hpp"
 #include "hazards/confinement.hpp"
 #include "hazards/harness.hpp"
+#include "poolalloc/poolalloc.h"
+
+#pragma weak poolalloc_write_profile
 
 namespace poolalloc::hazards {
 namespace {
@@ -51,6 +55,13 @@ HAZARD(stderr_is_a_closed_pipe) {
 HAZARD(reports_behind_a_strict_filter) {
   require_no_service_filter();
   check_exits_cleanly([] { allow_only_memory_calls({}); });
+}
+
+PROMISE(confined_program_gets_the_profile_that_it_asks_for) {
+  relaunch({"POOLALLOC_PROFILE=obstructed"});
+  CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+  const std::string path = "asked." + std::to_string(getpid());
+  CHECK(poolalloc_write_profile(path.c_str()) == 0 && unlink(path.c_str()) == 0);
 }
 
 }  // namespace
