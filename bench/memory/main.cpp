@@ -23,7 +23,6 @@ class Semaphore {
  public:
   Semaphore() { sem_init(&semaphore_, 0, 0); }
   void post() { sem_post(&semaphore_); }
-  bool try_wait() { return sem_trywait(&semaphore_) == 0; }
   void wait() {
     while (sem_wait(&semaphore_) != 0) {
     }
@@ -44,8 +43,6 @@ void idle_threads() {
   static Semaphore finished;
   static pthread_barrier_t all_allocated;
   pthread_barrier_init(&all_allocated, nullptr, kThreads);
-  const double start = now();
-  report_at(0, held_mib());
   for (Random& random : mapped_array<Random>(kThreads)) {
     static size_t seed = 0;
     random = Random(seed++);
@@ -60,19 +57,11 @@ void idle_threads() {
         },
         &random);
   }
-  for (size_t running = kThreads; running > 0;) {
-    if (finished.try_wait()) {
-      --running;
-    } else {
-      sleep_for(0.02);
-      report_at(now() - start, held_mib());
-    }
-  }
+  for (size_t running = kThreads; running > 0; --running) finished.wait();
   const double freed = now();
-  report("freed_at", freed - start);
-  for (int tick = 1; tick <= 50; ++tick) {
-    sleep_for(freed + kIdleSeconds * scale() * tick / 50 - now());
-    report_at(now() - start, held_mib());
+  for (int tick = 0; tick <= 20; ++tick) {
+    sleep_for(freed + kIdleSeconds * scale() * tick / 20 - now());
+    report_at(now() - freed, held_mib());
   }
   report("held_mib", held_mib());
 }

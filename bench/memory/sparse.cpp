@@ -24,19 +24,23 @@ struct Kind {
   const char* name;
   const char* use;
   void (*allocate)(size_t size);
+  size_t fewest;
+
+  [[nodiscard]] size_t count_of(size_t size) const {
+    return std::clamp<size_t>(512 * kMiB / size, fewest, 20'000);
+  }
 };
 
+// There are fewer big tables, as some allocators write every page of one.
 constexpr auto kKinds = std::to_array<Kind>({
-    {"tables", "from calloc, with one byte written", table},
-    {"stacks", "with the last 4 KiB written", stack},
-    {"buffers", "with the first sixteenth written, up to 256 KiB", buffer},
+    {"tables", "from calloc, with one byte written", table, 32},
+    {"stacks", "with the last 4 KiB written", stack, 200},
+    {"buffers", "with the first sixteenth written, up to 256 KiB", buffer, 200},
 });
-
-size_t count_of(size_t size) { return std::clamp<size_t>(512 * kMiB / size, 200, 20'000); }
 
 // The program also faults outside the heap, which says nothing about how it uses its blocks.
 void alone(const Kind& kind, size_t size) {
-  const size_t count = scaled(count_of(size));
+  const size_t count = scaled(kind.count_of(size));
   for (size_t index = 0; index < count; ++index) {
     kind.allocate(size);
     if (index % (count / 16 + 1) == 0) munmap(map_resident(2 * kMiB), 2 * kMiB);
@@ -45,12 +49,12 @@ void alone(const Kind& kind, size_t size) {
 
 // The scratch buffers have the size of the blocks, so that each could take the other's place.
 void mixed(const Kind& kind, size_t size) {
-  const size_t count = scaled(count_of(size));
-  const size_t blocks_per_scratch = count_of(size) * size / (192 * kMiB) + 1;
+  const size_t count = scaled(kind.count_of(size));
+  const size_t blocks_per_scratch = kind.count_of(size) * size / (192 * kMiB) + 1;
   Random random(1);
   for (size_t index = 1; index <= count; ++index) {
     kind.allocate(size);
-    allocate_mixed(32 * kMiB / count_of(size), random);
+    allocate_mixed(32 * kMiB / kind.count_of(size), random);
     if (index % blocks_per_scratch == 0) std::free(allocate_touched(size));
   }
 }
@@ -117,8 +121,8 @@ void offer_sparse_cases(Menu& menu) {
   for (const Kind& kind : kKinds) {
     for (const size_t size : kSizes) {
       const Text name("sparse/%s-%s", kind.name, size_name(size).c_str());
-      if (menu.offer(name,
-                     Text("%zu blocks of %zu KiB %s", count_of(size), size / kKiB, kind.use))) {
+      if (menu.offer(
+              name, Text("%zu blocks of %zu KiB %s", kind.count_of(size), size / kKiB, kind.use))) {
         alone(kind, size);
         report("held_mib", held_mib());
       }

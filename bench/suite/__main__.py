@@ -96,7 +96,9 @@ def choose_allocators(known: list[Allocator], options: argparse.Namespace) -> li
 
 def choose_workloads(known: list[Workload], options: argparse.Namespace) -> list[Workload]:
     def matches(workload: Workload, pattern: str) -> bool:
-        return pattern == "drift" if workload.name == "drift" else workload.matches(pattern)
+        if workload.name == "drift" or (workload.name == "swing" and not options.earlier):
+            return pattern == workload.name
+        return workload.matches(pattern)
 
     for pattern in options.filters:
         if not any(matches(workload, pattern) for workload in known):

@@ -32,20 +32,23 @@ TIMED_MEMORY_CASES = ("grow-buffers", "sparse-calloc")
 # Any other workload is in the group that its name begins with, or else in its program's.
 GROUP_BY_NAME = {"latency": "latency", "address-space": "self", "swing": "self"}
 
-BUT_OTHER_EBBS = (*SPEED_GROUPS, "cliff", "sweep", "memory", "sparse", "ebb", "redis-ebb",
-                  "drifting", "survivors", "mid", "wide")
+# The memory cases that the manual shows.
+MEMORY_HEADLINES = ("ebb", "redis-ebb", "drifting", "survivors", "mid", "wide", "idle-threads",
+                    "many-threads", "sparse/survivors", "sparse/stacks-1M", "sparse/tables-128K",
+                    "sparse/buffers-16K", "sparse/doubling")
 # The default run spends its time on the peers that come closest, and those that a target names.
 # By peer: what it runs, and where it gets only one round.
 DEFAULT_SHARES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "glibc": (BUT_OTHER_EBBS, ("synthetic", "burst")),
+    "glibc": ((*SPEED_GROUPS, "cliff", "sweep", "memory", "sparse", *MEMORY_HEADLINES),
+              ("synthetic", "burst")),
     "jemalloc": (PEER_GROUPS, ("synthetic", "burst")),
     "jemalloc-thp": (("real", "latency"), ()),
-    "jemalloc-bg": (("idle-*", "ebb"), ()),
+    "jemalloc-bg": (("idle-threads", "ebb"), ()),
     "mimalloc": ((), ()),
     "mimalloc-large": (SPEED_GROUPS, ("synthetic", "burst")),
-    "mimalloc3": (BUT_OTHER_EBBS, ("synthetic", "burst")),
-    "mimalloc3-next": ((*SPEED_GROUPS, "sweep"), ()),
-    "gperftools": (("burst*", "real", "latency"), ("burst*",)),
+    "mimalloc3": ((*SPEED_GROUPS, "sweep"), ("synthetic", "burst", "real")),
+    "mimalloc3-next": ((*SPEED_GROUPS, "sweep", *MEMORY_HEADLINES), ()),
+    "gperftools": (SPEED_GROUPS, ("synthetic", "burst", "real")),
 }
 
 

@@ -56,12 +56,10 @@ def ratio_chart(results: Results) -> str:
 
 
 def timeline(results: Results, workload: str, allocator: str) -> list[tuple[float, float]]:
-    """MiB by seconds. If the workload has a last free, they count from there."""
-    outcome = results.outcomes(workload)[allocator]
-    zero = outcome["freed_at"]["median"] if "freed_at" in outcome else 0
-    points = ((float(name.removeprefix("at_")) - zero, summary["median"])
-              for name, summary in outcome.items() if name.startswith("at_"))
-    return sorted(point for point in points if point[0] >= 0)
+    """MiB by seconds."""
+    return sorted((float(name.removeprefix("at_")), summary["median"])
+                  for name, summary in results.outcomes(workload)[allocator].items()
+                  if name.startswith("at_"))
 
 
 def draw_timelines(canvas: Canvas, results: Results, workload: str,
@@ -97,7 +95,7 @@ def draw_timelines(canvas: Canvas, results: Results, workload: str,
 def healing_chart(results: Results) -> str:
     canvas = Canvas(340, "MiB that the kernel holds: a cache shrinks from 400 MiB to 40 and goes "
                          "on working")
-    draw_timelines(canvas, results, "ebb", (50, 48, WIDTH - 150, 310))
+    draw_timelines(canvas, results, "ebb", (50, 48, WIDTH - 165, 310))
     return canvas.svg()
 
 
@@ -109,7 +107,7 @@ def timelines_chart(results: Results) -> str:
     for index, name in enumerate(shown):
         left, top = 44 + WIDTH // 2 * (index % 2), 68 + 220 * (index // 2)
         canvas.text(left, top - 14, PANELS[name], style='font-weight="bold"')
-        draw_timelines(canvas, results, name, (left, top, left + 250, top + 160))
+        draw_timelines(canvas, results, name, (left, top, left + 220, top + 160))
     return canvas.svg()
 
 
@@ -119,8 +117,8 @@ def draw_cell(canvas: Canvas, results: Results, name: str, x: int, y: int) -> No
         too_high = cliffs.height(results, name) > cliffs.LIMIT
     shade = sum(ratio > edge for edge in (1 / 2, 1 / 1.2, 1.2, 2))
     canvas.box(x, y, 32, 16, HEAT[shade], too_high)
-    canvas.text(x + 16, y + 12, f"{ratio:.0f}" if ratio >= 9.95 else f"{ratio:.1f}", "middle",
-                'font-size="10"')
+    decimals = (ratio < 9.95) + (ratio < 0.095)
+    canvas.text(x + 16, y + 12, f"{ratio:.{decimals}f}", "middle", 'font-size="10"')
 
 
 def sweep_chart(results: Results) -> str:

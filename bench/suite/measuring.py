@@ -54,6 +54,14 @@ def timed(build: Path, workload: Workload, allocators: list[Allocator], rounds: 
             **interleaved(build, workload, once, 1, warm=True)}
 
 
+def together(build: Path, workload: Workload, allocators: list[Allocator], rounds: int) -> Outcomes:
+    """For a paced workload that reports its CPU time: all see the machine at the same speed."""
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        parts = pool.map(lambda allocator: interleaved(build, workload, [allocator], rounds),
+                         entrants(workload, allocators))
+        return {name: outcome for part in parts for name, outcome in part.items()}
+
+
 def runs_at_once(build: Path) -> int:
     """Of memory cases, which mostly sleep."""
     if output_of(str(build / "bench/measure"), "--sharing").strip() != "1":

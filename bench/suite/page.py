@@ -4,13 +4,10 @@ from functools import partial
 from pathlib import Path
 
 from . import cliffs, report, tables
-from .catalog import MEMORY_GROUPS, OURS, TIMED_MEMORY_CASES, VARIANTS
+from .catalog import MEMORY_GROUPS, MEMORY_HEADLINES, OURS, TIMED_MEMORY_CASES, VARIANTS
 from .results import NotMeasured, Results
 
 BEGIN, END = "<!-- results: begin -->", "<!-- results: end -->"
-MEMORY_HEADLINES = ["ebb", "redis-ebb", "drifting", "survivors", "mid", "wide",
-                    "idle-threads", "many-threads", "sparse/survivors", "sparse/stacks-1M",
-                    "sparse/tables-128K", "sparse/buffers-16K", "sparse/doubling"]
 # A smaller difference is no loss.
 LOSS = 1.1
 LOSS_MIB = 8
@@ -52,9 +49,11 @@ def speed_table(results: Results) -> str:
 
 def memory_table(results: Results) -> str:
     cases = [name for name in MEMORY_HEADLINES if results.outcomes(name)]
-    return tables.memory_table(results, cases, [
-        name for name in results.allocators(cases)
-        if name not in VARIANTS and all(name in results.outcomes(case) for case in cases)])
+    allocators = [name for name in results.allocators(cases) if name not in VARIANTS
+                  and all(name in results.outcomes(case) for case in cases)]
+    header, *rows = tables.memory_rows(results, cases, allocators)
+    return tables.table([[*header, "what is measured"]] + [
+        [*row, results.data["workloads"][name]["description"]] for name, row in zip(cases, rows)])
 
 
 def behind(results: Results, names: list[str]) -> dict[str, float]:

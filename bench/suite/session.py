@@ -12,7 +12,7 @@ from .results import Results
 
 # Of a timed workload, in the default run and in the full one. The others run once.
 USUAL_ROUNDS = (3, 5)
-ROUNDS = {"latency": (1, 3), "sweep": (1, 3), "epoch": (1, 3), "swing": (1, 3)}
+ROUNDS = {"latency": (1, 3), "sweep": (1, 3), "epoch": (1, 3), "swing": (2, 5)}
 SECOND_LOOK_ROUNDS = 3
 SECOND_LOOK_SECONDS = 25
 SECONDS_BETWEEN_SAVES = 30
@@ -64,8 +64,8 @@ class Session:
             self.save()
 
     def time(self, workload: Workload, rounds: int) -> None:
-        self.record(workload,
-                    measuring.timed(self.plan.build, workload, self.plan.allocators, rounds))
+        measure = measuring.together if workload.name == "swing" else measuring.timed
+        self.record(workload, measure(self.plan.build, workload, self.plan.allocators, rounds))
 
     def look_again_at_cells(self) -> None:
         by_name = {workload.name: workload for workload in self.plan.workloads}

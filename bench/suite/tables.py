@@ -102,14 +102,17 @@ def memory_column(results: Results, case: str) -> tuple[str, str, int]:
                               ("held_mib", "MiB", 1))
 
 
-def memory_table(results: Results, cases: list[str], allocators: list[str] | None = None) -> str:
-    allocators = allocators or results.allocators(cases)
+def memory_rows(results: Results, cases: list[str], allocators: list[str]) -> list[list[str]]:
     rows = [["case", *allocators]]
     for name in cases:
         metric, unit, factor = memory_column(results, name)
         rows.append(row(f"{name}, {unit}", allocators,
                         partial(value_cell, results, name, metric, factor)))
-    return table(rows)
+    return rows
+
+
+def memory_table(results: Results, cases: list[str]) -> str:
+    return table(memory_rows(results, cases, results.allocators(cases)))
 
 
 def cliff_table(results: Results, names: list[str]) -> str:
