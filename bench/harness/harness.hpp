@@ -81,8 +81,10 @@ template <typename Pass>
 void time_passes(double seconds, size_t operations_each, Pass pass) {
   size_t passes = 0;
   double elapsed = 0;
-  for (const double start = now(); elapsed < seconds * scale(); elapsed = now() - start) {
+  const double start = now();
+  while (elapsed < seconds * scale()) {
     for (const size_t goal = passes + passes / 4 + 1; passes < goal; ++passes) pass();
+    elapsed = now() - start;
   }
   report_time(elapsed / static_cast<double>(passes), operations_each);
 }

@@ -96,10 +96,12 @@ void churn() {
     sets[index].fill(random, kLogUniform<4, 15>);
   });
   run_threads(kThreads, [&](size_t index) {
-    for (const double start = now(); seconds[index] < scale(); seconds[index] = now() - start) {
+    const double start = now();
+    while (seconds[index] < scale()) {
       sets[index].replace(scaled(kOperationsEach), Random(operations[index] + index + kThreads),
                           kLogUniform<4, 15>);
       operations[index] += scaled(kOperationsEach);
+      seconds[index] = now() - start;
     }
   });
   report_time((seconds[0] + seconds[1]) / static_cast<double>(operations[0] + operations[1]), 1);

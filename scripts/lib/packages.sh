@@ -59,7 +59,8 @@ _install_packages() {
   apt=(flock "${BASH_SOURCE[0]}" "${apt[@]}")
   # One unreachable repository fails the update, yet may hold none of these packages.
   "${apt[@]}" update || echo "Could not refresh every package list; trying with those at hand."
-  "${apt[@]}" install -y --no-install-recommends "$@" >/dev/null && return
+  # Never at the cost of another package: the benchmarks' MariaDB conflicts with MySQL.
+  "${apt[@]}" --no-remove install -y --no-install-recommends "$@" >/dev/null && return
   echo "Could not install: $*"
   return 1
 }
