@@ -43,25 +43,17 @@ set_target_properties(bench_measure PROPERTIES OUTPUT_NAME measure)
 target_link_libraries(bench_measure PRIVATE poolalloc_cli_lib Threads::Threads)
 target_include_directories(bench_measure PRIVATE .)
 
-# The allocator once more, with epoch/base/lock.hpp ahead of its own. Not for every build of the
-# tests, as it doubles the compiling of the allocator.
-get_target_property(core_sources poolalloc_core SOURCES)
-string(REGEX MATCHALL "poolalloc_[a-z_]+" layers "${core_sources}")
-add_library(bench_timed_core STATIC EXCLUDE_FROM_ALL)
-foreach(layer IN LISTS layers)
-  get_target_property(sources ${layer} SOURCES)
-  list(FILTER sources EXCLUDE REGEX "/base/lock\\.cpp$")
-  target_sources(bench_timed_core PRIVATE ${sources})
-endforeach()
-target_include_directories(bench_timed_core PUBLIC epoch ${PROJECT_SOURCE_DIR}/src)
-target_link_libraries(bench_timed_core PRIVATE poolalloc_flags)
-set_target_properties(bench_timed_core PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
-
-add_executable(bench_epoch EXCLUDE_FROM_ALL epoch/main.cpp)
+# These two link the allocator's layers, and watch its locks.
+add_executable(bench_epoch epoch/main.cpp)
 set_target_properties(bench_epoch PROPERTIES OUTPUT_NAME epoch-cost)
-target_link_libraries(bench_epoch PRIVATE bench_timed_core bench_harness)
+target_link_libraries(bench_epoch PRIVATE poolalloc_core bench_harness)
+
+add_executable(bench_scaling scaling/main.cpp scaling/machine.cpp)
+set_target_properties(bench_scaling PROPERTIES OUTPUT_NAME scaling)
+target_link_libraries(bench_scaling PRIVATE poolalloc_core bench_harness)
+target_link_options(bench_scaling PRIVATE LINKER:--wrap=poolalloc_system_call)
 
 # All that scripts/bench.sh needs.
 add_custom_target(bench_suite)
 add_dependencies(bench_suite poolalloc bench_epoch bench_lasting bench_measure bench_memory
-  bench_sweep bench_workloads)
+  bench_scaling bench_sweep bench_workloads)

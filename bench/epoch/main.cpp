@@ -7,6 +7,7 @@
 #include "base/lock.hpp"
 #include "base/options.hpp"
 #include "harness/harness.hpp"
+#include "harness/held.hpp"
 #include "reclaim/reclaimer.hpp"
 
 namespace poolalloc::bench {
@@ -15,8 +16,8 @@ namespace {
 constexpr size_t kPartMib = 16;
 constexpr size_t kSmallHeapMib = 512;
 constexpr size_t kLargeHeapMib = 4096;
-// Enough for a freed block to pass through victim and span to the kernel.
-constexpr int kEpochsToSettle = 6;
+// Enough for a freed block to pass through victim and span to the kernel, at the bounded rate.
+constexpr int kEpochsToSettle = 12;
 
 // 12 MiB of small blocks and 4 MiB of large ones, linked through their first word.
 class Part {
@@ -46,12 +47,29 @@ class Part {
   void* first_;
 };
 
+struct HoldTimes {
+  double cpu_ms;
+  double wall_ms;  // also counts the time for which the thread was preempted
+
+  static HoldTimes now() { return {cpu_seconds() * 1e3, bench::now() * 1e3}; }
+};
+
+HoldTimes longest{};
+
+void time_hold(bool locked) {
+  static HoldTimes taken;
+  const HoldTimes time = HoldTimes::now();
+  if (locked) taken = time;
+  longest = {std::max(longest.cpu_ms, time.cpu_ms - taken.cpu_ms),
+             std::max(longest.wall_ms, time.wall_ms - taken.wall_ms)};
+}
+
 // Returns the CPU time of the epochs, in which the timing of locks has a part.
 double settle() {
-  Lock::timing = true;
+  Lock::observer = time_hold;
   const double start = HoldTimes::now().cpu_ms;
   for (int epoch = 0; epoch < kEpochsToSettle; ++epoch) reclaim::run_epoch();
-  Lock::timing = false;
+  Lock::observer = nullptr;
   return HoldTimes::now().cpu_ms - start;
 }
 
@@ -60,7 +78,7 @@ void measure(std::span<Part> parts, size_t freed_mib, Random& random) {
     if (part.empty()) part.fill(random);
   }
   settle();
-  const double resident = resident_mib();
+  const double resident = held_mib();
   const size_t count = freed_mib / kPartMib;
   // Scattered parts with survivors are the reclaimer's hardest work. It leaves those alone while
   // they are a small share of the heap, so the amounts that compare two heaps are freed in one
@@ -69,8 +87,8 @@ void measure(std::span<Part> parts, size_t freed_mib, Random& random) {
   for (size_t index = 0; index < count; ++index) {
     parts[leave_survivors ? 2 * index : parts.size() - 1 - index].free(leave_survivors);
   }
-  const double resident_after_frees = resident_mib();
-  Lock::longest = {};
+  const double resident_after_frees = held_mib();
+  longest = {};
   const double cpu_ms = settle();
 
   const auto report_case = [&](const char* metric, double value) {
@@ -80,10 +98,10 @@ void measure(std::span<Part> parts, size_t freed_mib, Random& random) {
     report(name.data(), value);
   };
   report_case("cpu_ms", cpu_ms);
-  report_case("hold_cpu_ms", Lock::longest.cpu_ms);
-  report_case("hold_wall_ms", Lock::longest.wall_ms);
+  report_case("hold_cpu_ms", longest.cpu_ms);
+  report_case("hold_wall_ms", longest.wall_ms);
   report_case("returned_by_free_mib", std::max(0.0, resident - resident_after_frees));
-  report_case("returned_mib", std::max(0.0, resident_after_frees - resident_mib()));
+  report_case("returned_mib", std::max(0.0, resident_after_frees - held_mib()));
 }
 
 void epoch_cost() {
@@ -96,12 +114,11 @@ void epoch_cost() {
       measure(parts.first(heap_mib / kPartMib), freed_mib, random);
     }
   }
-  if (Lock::holds == 0) fail("the allocator was built without the timed locks");
 }
 
 constexpr auto kEpochCases = std::to_array<Workload>({
     {"epoch-cost",
-     "The 6 epochs after parts of a heap of small and large blocks were freed; where that is half "
+     "The 12 epochs after parts of a heap of small and large blocks were freed; where that is half "
      "of the heap, 1 block in 1,000 is kept",
      epoch_cost},
 });

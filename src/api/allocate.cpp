@@ -7,37 +7,49 @@
 #include "api/startup.hpp"
 #include "base/options.hpp"
 #include "cache/blocks.hpp"
+#include "cache/miss.hpp"
 #include "cache/thread_cache.hpp"
 #include "check/check.hpp"
 #include "heap/block.hpp"
 #include "profile/profile.hpp"
 #include "reclaim/poll.hpp"
+#include "reclaim/reclaimer.hpp"
 
 namespace poolalloc::api {
 namespace {
 
-using heap::Filling;
 using heap::kMinAlignment;
 using reclaim::After;
 
 // From here on, a block that realloc grows in small steps is given room for many more.
 constexpr size_t kGrowAheadBytes = 256;
 
+[[gnu::always_inline]] inline void* attempt(const heap::LargeRequest& request) {
+  if (options.check) [[unlikely]] {
+    return check::checked_allocate(request.bytes, request.alignment, request.zeroed);
+  }
+  if (profile::should_sample(request.bytes)) [[unlikely]] {
+    return profile::allocate_sampled(request.bytes, request.alignment, request.zeroed);
+  }
+  return request.bytes > heap::kMaxSmallBytes
+             ? cache::allocate_large(request)
+             : cache::allocate(request.bytes, request.alignment, request.zeroed);
+}
+
+// The kernel said no. What is cached or idle still counts against its limits.
+[[gnu::noinline, gnu::cold]] void* attempt_again(const heap::LargeRequest& request) {
+  if (request.bytes >> heap::kAddressBits != 0) return nullptr;
+  reclaim::release_all();
+  return attempt(request);
+}
+
 // Leaves errno alone.
 void* try_allocate_general(const heap::LargeRequest& request) {
   ensure_started();
   serve_requests(request.bytes);
-  void* block = nullptr;
-  if (options.check) [[unlikely]] {
-    block = check::checked_allocate(request.bytes, request.alignment, request.zeroed);
-  } else if (profile::should_sample(request.bytes)) [[unlikely]] {
-    block = profile::allocate_sampled(request.bytes, request.alignment, request.zeroed);
-  } else if (request.bytes > heap::kMaxSmallBytes) {
-    block = cache::allocate_large(request);
-  } else {
-    block = cache::allocate(request.bytes, request.alignment, request.zeroed);
-  }
-  if (block != nullptr) reclaim::poll(After::kAllocation, request.bytes);
+  void* block = attempt(request);
+  if (block == nullptr && (block = attempt_again(request)) == nullptr) return nullptr;
+  reclaim::poll(After::kAllocation, request.bytes);
   return block;
 }
 
@@ -49,8 +61,12 @@ void* or_no_memory(void* block) {
 
 [[gnu::noinline]] void* refill(heap::SizeClass size_class) {
   void* block = cache::refill(size_class);
+  if (block == nullptr) [[unlikely]] {
+    reclaim::release_all();
+    return or_no_memory(cache::refill(size_class));
+  }
   reclaim::poll(After::kAllocation);
-  return or_no_memory(block);
+  return block;
 }
 
 [[gnu::noinline]] void spill(heap::Tag tag, void* block) {
@@ -70,9 +86,8 @@ heap::Block find_large(const void* pointer) {
   if (options.check) {
     check::checked_deallocate(pointer, claimed_size);
   } else {
-    const heap::Block block = find_large(pointer);
+    const heap::Block block = cache::deallocate_large(pointer);
     if (block.note != nullptr) profile::forget_sample(block.note);
-    heap::free_large(pointer);
     bytes = block.size;
   }
   reclaim::poll(After::kFree, bytes);
@@ -89,10 +104,10 @@ heap::Block find_large(const void* pointer) {
 // `room` is at least `size`, and is given up if memory is short. Not inlined, to spare move_small
 // its stack frame.
 [[gnu::noinline]] void* move(void* block, size_t old_size, size_t size, size_t room) {
-  const Filling filling = size > old_size ? Filling::kDense : Filling::kFromAnEnd;
-  void* moved = try_allocate_general({.bytes = room, .filling = filling, .spare = room - size});
+  const bool growing = size > old_size;
+  void* moved = try_allocate_general({.bytes = room, .growing = growing, .spare = room - size});
   if (moved == nullptr && room != size) {
-    moved = try_allocate_general({.bytes = size, .filling = filling});
+    moved = try_allocate_general({.bytes = size, .growing = growing});
   }
   if (moved == nullptr) return size <= old_size ? block : or_no_memory(nullptr);
   std::memcpy(moved, block, std::min(old_size, size));
@@ -104,18 +119,18 @@ heap::Block find_large(const void* pointer) {
 [[gnu::always_inline]] inline size_t room_for(size_t old_size, size_t size) {
   const bool creeping = size > old_size && size - old_size <= old_size / 8;
   if (!creeping || size < kGrowAheadBytes) return size;
-  // Two sizes to each doubling, so that such buffers reuse each other's blocks.
-  return align_up(size + size / 8, std::bit_floor(size) / 2);
+  // Two sizes to each doubling, so that such buffers reuse each other's blocks. It is never more
+  // room than reallocate_small lets a block keep.
+  return align_up(size, std::bit_floor(size) / 2);
 }
 
 void* reallocate_large(void* pointer, size_t size) {
   const heap::Block block = find_large(pointer);
   serve_requests(size);
-  const bool may_stay =
-      size > heap::kMaxSmallBytes / 2 && profile::may_resize(block.note, block.size, size);
+  const bool may_stay = size > heap::kMaxSmallBytes && profile::may_resize(block.note, size);
   if (may_stay && size <= heap::kMaxRequestBytes) {
-    if (void* resized = cache::resize_large(pointer, size)) {
-      profile::resized(resized, block.note, block.size, size);
+    if (void* resized = heap::resize_large(pointer, size, heap::Resize::kLoosely)) {
+      profile::resized(resized, block.note, size);
       if (size > block.size) {
         reclaim::poll(After::kAllocation, size - block.size);
       } else if (size < block.size - block.size / 2) {
@@ -130,14 +145,13 @@ void* reallocate_large(void* pointer, size_t size) {
 }  // namespace
 
 [[gnu::noinline]] void* allocate_general(size_t size, size_t alignment, bool zeroed) noexcept {
-  return or_no_memory(try_allocate_general(
-      {size, alignment, zeroed ? Filling::kScattered : Filling::kFromAnEnd, zeroed}));
+  return or_no_memory(try_allocate_general({size, alignment, zeroed}));
 }
 
 void* allocate_slow(size_t size) noexcept {
   // The profiler shuts the fast path, to count every allocation here.
   if (size < cache::fast_path.size_end ||
-      (size <= heap::kMaxTableBytes && passes_shut_gate(size))) {
+      (size <= heap::kMaxSmallBytes && passes_shut_gate(size))) {
     const heap::SizeClass size_class = cache::fast_path.classes.look_up(size);
     void* block = nullptr;
     return cache::pop_any(size_class, block) ? block : refill(size_class);
@@ -150,15 +164,21 @@ void deallocate_slow(void* block) noexcept { deallocate_missed(block, check::kUn
 void deallocate_sized_slow(void* block, size_t size) noexcept { deallocate_missed(block, size); }
 
 void* allocate_zeroed_slow(size_t size) noexcept {
-  if (size >= cache::fast_path.size_end) return allocate_general(size, kMinAlignment, true);
+  if (size >= cache::fast_path.size_end || size > heap::kMaxDenseBytes) {
+    return allocate_general(size, kMinAlignment, true);
+  }
   void* block = allocate_slow(size);
   return block != nullptr ? std::memset(block, 0, size) : nullptr;
 }
 
 void* allocate_aligned(size_t size, size_t alignment) noexcept {
   // The class of a multiple of the alignment has that alignment; see cache::allocate.
-  if ((size | alignment) < cache::fast_path.size_end) [[likely]] {
-    return allocate(align_up(std::max<size_t>(size, 1), alignment));
+  const size_t aligned = align_up(std::max<size_t>(size, 1), alignment);
+  if (std::max(size, aligned) < cache::fast_path.size_end) [[likely]] {
+    if (alignment <= kLineBytes) return allocate(aligned);
+    const heap::SizeClass size_class = heap::aligned_class_for(aligned);
+    void* block = nullptr;
+    return cache::pop_any(size_class, block) ? block : refill(size_class);
   }
   return allocate_general(size, std::max(alignment, kMinAlignment), false);
 }
@@ -170,14 +190,20 @@ void* move_small(void* block, size_t size, heap::Tag tag) noexcept {
   void* moved = try_allocate(room);
   if (moved == nullptr) [[unlikely]]
     return move(block, old_size, size, room);
-  moved = std::memcpy(moved, block, std::min(old_size, size));
+  if (const size_t bytes = std::min(old_size, size); bytes <= kShortBytes) {
+    for_short_block(bytes, [&](size_t offset) {
+      std::memcpy(static_cast<char*>(moved) + offset, static_cast<char*>(block) + offset,
+                  kMinAlignment);
+    });
+  } else {
+    moved = std::memcpy(moved, block, bytes);
+  }
   if (!cache::push_private(tag, block)) [[unlikely]]
     deallocate_slow(block);
   return moved;
 }
 
 void* reallocate_slow(void* block, size_t size) noexcept {
-  if (block == nullptr) return allocate(size);
   if (size == 0) {
     deallocate(block);
     return nullptr;

@@ -44,11 +44,28 @@ namespace poolalloc::api {
     deallocate_sized_slow(block, size);
 }
 
+// Blocks come in steps of 16 bytes. So four pieces of that size, which may coincide, cover a short
+// one with no branch on its length, and for less than a call of memset or memcpy.
+inline constexpr size_t kShortBytes = 4 * heap::kMinAlignment;
+template <typename Visit>
+[[gnu::always_inline]] inline void for_short_block(size_t bytes, Visit visit) {
+  const size_t last = align_down(bytes - 1, heap::kMinAlignment);
+  const size_t second = last / 2 & heap::kMinAlignment;
+  visit(0);
+  visit(second);
+  visit(last - second);
+  visit(last);
+}
+
 [[gnu::always_inline]] inline void* allocate_zeroed(size_t size) {
   void* block = nullptr;
-  if (cache::try_allocate(size, block)) [[likely]]
-    return std::memset(block, 0, size);
-  return allocate_zeroed_slow(size);
+  if (!cache::try_allocate(size, block)) [[unlikely]]
+    return allocate_zeroed_slow(size);
+  if (size - 1 >= kShortBytes) return std::memset(block, 0, size);
+  for_short_block(size, [&](size_t offset) {
+    std::memset(static_cast<char*>(block) + offset, 0, heap::kMinAlignment);
+  });
+  return block;
 }
 
 // `alignment` is a power of two.
@@ -57,10 +74,11 @@ void* allocate_aligned(size_t size, size_t alignment) noexcept;
 // Takes no fast path. `alignment` is a power of two, at least heap::kMinAlignment.
 void* allocate_general(size_t size, size_t alignment, bool zeroed) noexcept;
 
-// A small block stays where it is unless it is too small, or more than half of it would be unused.
+// A small block stays where it is unless it is too small, or more than a third of it would be
+// unused.
 [[gnu::always_inline]] inline void* reallocate_small(void* block, size_t size, heap::Tag tag) {
   const size_t old_size = heap::class_bytes(tag);
-  if (size - 1 < old_size && size + heap::kMinAlignment > old_size / 2) return block;
+  if (size - 1 < old_size && 3 * size + 2 * kLineBytes > 2 * old_size) return block;
   return move_small(block, size, tag);
 }
 
@@ -69,7 +87,8 @@ void* allocate_general(size_t size, size_t alignment, bool zeroed) noexcept;
   size_t tag = 0;
   if (cache::tag_in_window(block, tag) && tag != 0) [[likely]]
     return reallocate_small(block, size, tag);
-  return reallocate_slow(block, size);
+  // Interpreters allocate everything this way.
+  return block == nullptr ? allocate(size) : reallocate_slow(block, size);
 }
 
 // 0 for null.

@@ -14,7 +14,7 @@ namespace poolalloc::api {
 namespace detail {
 
 // Requests below this take the fast path while it is open.
-inline constexpr size_t kOpenGate = heap::kMaxTableBytes + 1;
+inline constexpr size_t kOpenGate = heap::kMaxSmallBytes + 1;
 
 // Relaxed: the command repeats a request until it is served.
 inline bool has_request() {

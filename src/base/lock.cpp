@@ -34,7 +34,10 @@ bool Lock::reenter() {
 
 bool Lock::try_lock() {
   uintptr_t unlocked = 0;
-  return reenter() || word_.compare_exchange_strong(unlocked, self(), std::memory_order_acquire);
+  const bool locked =
+      reenter() || word_.compare_exchange_strong(unlocked, self(), std::memory_order_acquire);
+  if (locked) tell_observer(true);
+  return locked;
 }
 
 void Lock::lock_slow() {

@@ -16,6 +16,7 @@ class Lock {
   void lock() {
     uintptr_t unlocked = 0;
     if (!word_.compare_exchange_strong(unlocked, self(), std::memory_order_acquire)) lock_slow();
+    tell_observer(true);
   }
 
   bool try_lock();
@@ -26,6 +27,7 @@ class Lock {
   }
 
   void unlock() {
+    tell_observer(false);
     if (depth_ != 0) [[unlikely]] {
       --depth_;
     } else if ((word_.exchange(0, std::memory_order_release) & kSleepers) != 0) [[unlikely]] {
@@ -33,8 +35,17 @@ class Lock {
     }
   }
 
+  // For benchmarks that count or time the holds. Set it while there is one thread.
+  using Observer = void (*)(bool locked);
+  static inline constinit Observer observer = nullptr;
+
  private:
   static constexpr uintptr_t kSleepers = 1;
+
+  static void tell_observer(bool locked) {
+    if (observer != nullptr) [[unlikely]]
+      observer(locked);
+  }
 
   bool reenter();
   void lock_slow();

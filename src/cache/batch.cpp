@@ -1,48 +1,50 @@
 #include "cache/batch.hpp"
 
 #include "heap/block_return.hpp"
+#include "heap/domain.hpp"
 
 namespace poolalloc::cache {
-
-using os::rseq::kAddressShift;
 
 Batch Batch::link(SizeClass size_class, std::span<const heap::BlockGroup> groups) {
   const size_t bytes = heap::kClasses[size_class].bytes;
   const uint64_t secret = fast_path.secret;
-  size_t room = list_capacity(size_class);
+  size_t count = 0;
   const uintptr_t first = groups[0].base + std::countr_zero(groups[0].mask) * bytes;
   uintptr_t last = first;
   for (const heap::BlockGroup group : groups) {
+    count += std::popcount(group.mask);
     for (uint64_t mask = group.mask; mask != 0; mask &= mask - 1) {
       const uintptr_t block = group.base + std::countr_zero(mask) * bytes;
       prefetch_for_writing(block);
       set_link(last, block, secret);
       last = block;
-      --room;
     }
   }
   set_link(last, 0, secret);
-  return Batch((first << kAddressShift) + room);
+  return {first, count, count};
 }
 
-Batch Batch::split(SizeClass size_class) {
-  const size_t kept = (count(size_class) + 1) / 2;
+Batch Batch::split() {
+  const size_t kept = (count() + 1) / 2;
   Batch rest = *this;
-  void* last = nullptr;
+  uintptr_t last = 0;
   for (size_t i = 0; i < kept; ++i) {
     if (rest.empty()) report_misuse("double free or corrupted free list", pointer_to(first()));
-    last = rest.pop();
+    last = rest.first();
+    rest.skip();
   }
-  set_link(address_of(last), 0, fast_path.secret);
-  word_ += rest.count(size_class);
+  set_link(last, 0, fast_path.secret);
+  word_ += rest.count();
   return rest;
 }
 
-void Batch::return_to_spans(Tag tag) {
-  // A list that a double free has made circular ends when its block comes back a second time.
-  heap::return_blocks(
-      tag, [rest = *this]() mutable { return rest.empty() ? 0 : address_of(rest.pop()); });
-  word_ = 0;
+void Batch::return_to_heap(SizeClass size_class) const {
+  Batch rest = *this;
+  if (size_class < heap::kSmallEnd) {
+    return heap::return_blocks(
+        size_class, [rest]() mutable { return rest.empty() ? 0 : address_of(rest.pop()); });
+  }
+  while (!rest.empty()) heap::Domain::give_run(*static_cast<heap::Span*>(rest.pop()));
 }
 
 }  // namespace poolalloc::cache

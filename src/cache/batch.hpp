@@ -1,5 +1,8 @@
-// A list of free blocks of one tag, in one word. The same word is a private list, where the rseq
-// sections work on it, and an element of a poolChain. os/rseq.hpp gives the layout.
+// A list of free blocks of one size class, in one word. The same word is a private list, where the
+// rseq sections work on it, and an element of a poolChain. os/rseq.hpp gives the layout.
+//
+// For a class that is not small the "blocks" are the Spans of its runs, so that caching a run
+// touches none of its pages.
 #pragma once
 
 #include <span>
@@ -13,26 +16,16 @@ namespace poolalloc::cache {
 using heap::SizeClass;
 using heap::Tag;
 
-// Blocks up to this size share cache lines, and so gain much from being in address order.
-inline constexpr size_t kMaxSortedBytes = 256;
-
-// Set once, by cache::start.
-struct ClassLimits {
-  uint16_t list_blocks;  // blocks + room, in every list of the class
-  // The most that one shard's local chain holds.
-  uint16_t chain_batches;
-  uint16_t ordered_batches;  // if they are in address order
-};
-[[gnu::visibility("hidden")]] extern ClassLimits class_limits[heap::kClassEnd];
-
-inline size_t list_capacity(SizeClass size_class) { return class_limits[size_class].list_blocks; }
-
 class Batch {
  public:
+  static constexpr size_t kMaxCapacity = os::rseq::kRoomMask;
+
   constexpr Batch() = default;
   explicit constexpr Batch(uint64_t word) : word_(word) {}
-
-  static Batch with_room(SizeClass size_class) { return Batch(list_capacity(size_class)); }
+  // `first` leads to `count` blocks; count <= capacity <= kMaxCapacity.
+  constexpr Batch(uintptr_t first, size_t count, size_t capacity)
+      : word_(first << os::rseq::kAddressShift | capacity << os::rseq::kCapacityShift |
+              (capacity - count)) {}
 
   // Links the blocks group by group, each in address order. Requires at least one, and no empty
   // group.
@@ -42,32 +35,41 @@ class Batch {
   uintptr_t first() const { return word_ >> os::rseq::kAddressShift; }
   bool empty() const { return first() == 0; }
   size_t room() const { return word_ & os::rseq::kRoomMask; }
-  size_t count(SizeClass size_class) const {
-    return empty() ? 0 : list_capacity(size_class) - room();
-  }
+  size_t capacity() const { return word_ >> os::rseq::kCapacityShift & kMaxCapacity; }
+  size_t count() const { return capacity() - room(); }
+
+  // With room for that many blocks in all, or none if it has more.
+  Batch with_capacity(size_t blocks) const { return {first(), count(), std::max(blocks, count())}; }
 
   // Requires room.
   void push(void* block) {
     set_link(address_of(block), first(), fast_path.secret);
-    word_ = (address_of(block) << os::rseq::kAddressShift) + room() - 1;
+    word_ = (address_of(block) << os::rseq::kAddressShift) + static_cast<uint16_t>(word_) - 1;
   }
 
-  // Requires a block. Aborts if its link was overwritten.
+  // Requires a block. Erases its link, as pop_private does.
   void* pop() {
     auto* block = pointer_to<uint64_t>(first());
-    const uint64_t step = *block ^ fast_path.secret;
-    if ((step & os::rseq::kLinkCheckMask) != 0) [[unlikely]] {
-      report_misuse("corrupted free list, as after a write to a freed block", block);
-    }
-    word_ += step + 1;
+    skip();
+    *block = 0;
     return block;
   }
 
-  // Keeps the first half and returns the rest. Requires two blocks.
-  Batch split(SizeClass size_class);
+  // As pop, but leaves the block as it is. Aborts if its link was overwritten or erased.
+  void skip() {
+    const uint64_t step = *pointer_to<uint64_t>(first()) ^ fast_path.secret;
+    if ((step & os::rseq::kLinkCheckMask) != 0 || room() == capacity()) [[unlikely]] {
+      report_misuse("corrupted free list, as after a double free or a write to a freed block",
+                    pointer_to(first()));
+    }
+    word_ += step + 1;
+  }
 
-  // Gives every block back to its span.
-  void return_to_spans(Tag tag);
+  // Keeps the first half and returns the rest. Requires two blocks.
+  Batch split();
+
+  // Gives every block back to its span, or every run to its page heap.
+  void return_to_heap(SizeClass size_class) const;
 
  private:
   static void set_link(uintptr_t block, uintptr_t next, uint64_t secret) {

@@ -16,24 +16,24 @@ void* allocate_large(const heap::LargeRequest& request);
 // The block has pages of its own, so freeing it always takes the slow path, and heap::find_block
 // returns `note`.
 inline void* allocate_own_pages(size_t size, size_t alignment, bool zeroed, void* note = nullptr) {
-  const auto filling = zeroed ? heap::Filling::kScattered : heap::Filling::kFromAnEnd;
-  return allocate_large({size, alignment, filling, zeroed, note});
+  return allocate_large({.bytes = size, .alignment = alignment, .zeroed = zeroed, .note = note});
 }
 
-// Aborts if `block` is not ours.
+// These abort if `block` is not ours. The second is for one with pages of its own, and returns what
+// heap::find_block would have.
 void deallocate(void* block);
+heap::Block deallocate_large(void* block);
 
-// As heap::resize_large. Growth ages the caches, as it does for a new block.
-void* resize_large(void* block, size_t size);
-
-// The usable size of the block that `allocate` gives; 0 if there can be none.
-size_t usable_size_for(size_t size, size_t alignment);
+// The usable size of the block that any of the above gives; 0 if there can be none.
+inline size_t usable_size_for(size_t size, size_t alignment) {
+  return std::max(size, alignment) > heap::kMaxRequestBytes ? 0
+                                                            : heap::usable_bytes(size, alignment);
+}
 
 // For a block with pages of its own, which never moves. False if it stays as it was.
-bool resize_in_place(void* block, size_t size);
-
-// The private list was empty, or full.
-void* refill(heap::SizeClass size_class);
-void spill(heap::Tag tag, void* block);
+inline bool resize_in_place(void* block, size_t size) {
+  return size <= heap::kMaxRequestBytes &&
+         heap::resize_large(block, size, heap::Resize::kExactly) != nullptr;
+}
 
 }  // namespace poolalloc::cache

@@ -5,11 +5,16 @@
 
 namespace poolalloc::cache {
 
+// For an entry of the table that is not 0.
+inline PrivateCache& cache_at(ptrdiff_t entry) {
+  return pointer_to<PrivateCache>(address_of(fast_path.dummy) + entry)[-1];
+}
+
 // Null while the CPU's entries lead to the dummy.
 inline PrivateCache* attached_cache(uint32_t cpu) {
   // Acquire: pairs with the store that attached it.
-  const ptrdiff_t offset = __atomic_load_n(&fast_path.push.entries()[cpu], __ATOMIC_ACQUIRE);
-  return offset == 0 ? nullptr : pointer_to<PrivateCache>(address_of(fast_path.dummy) + offset) - 1;
+  const ptrdiff_t entry = __atomic_load_n(&fast_path.push.entries()[cpu], __ATOMIC_ACQUIRE);
+  return entry == 0 ? nullptr : &cache_at(entry);
 }
 
 // Gives the CPU a cache. Returns null rather than wait for a drain, or if memory has run out.
@@ -18,32 +23,21 @@ PrivateCache* attach(uint32_t cpu);
 // Makes every CPU attach again, and so look up its node again.
 void detach_all();
 
+// Points the entries of the cache's CPU at it, or at the dummy. They require cache_lock.
+void connect(PrivateCache& cache);
+void disconnect(const PrivateCache& cache);
+
+// With the list of whichever CPU the caller is on by then.
 inline bool exchange_on_cpu(Tag tag, Batch& batch) {
   uint64_t word = batch.word();
-  if (!os::rseq::exchange(fast_path.area, fast_path.push.entries(),
-                          address_of(&fast_path.dummy[tag]), word)) {
-    return false;
+  const ptrdiff_t entry = os::rseq::exchange(fast_path.area, fast_path.push.entries(),
+                                             address_of(&fast_path.dummy[tag]), word);
+  if (entry == 0) return false;
+  if (Batch(word).capacity() != batch.capacity()) {
+    cache_at(entry).regrant(tag, Batch(word).capacity(), batch.capacity());
   }
   batch = Batch(word);
   return true;
 }
-
-// Shuts all threads out of a CPU's cache while it exists. Requires cache_lock.
-class CpuExclusion {
- public:
-  explicit CpuExclusion(uint32_t cpu);
-  ~CpuExclusion();
-  CpuExclusion(const CpuExclusion&) = delete;
-  CpuExclusion& operator=(const CpuExclusion&) = delete;
-
-  // If false, a section may still be running there.
-  bool fenced() const { return fenced_; }
-
- private:
-  uint32_t cpu_;
-  ptrdiff_t pop_offset_;
-  ptrdiff_t push_offset_;
-  bool fenced_;
-};
 
 }  // namespace poolalloc::cache

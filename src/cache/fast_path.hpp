@@ -14,21 +14,18 @@ struct CpuTable {
   ptrdiff_t storage[2 + os::rseq::kMaxCpus];
 };
 
-// All that the fast path reads. The part before the CPU tables is written once, by cache::start.
-// Until then both limits are 0, so nothing else is read.
+// All that the fast path reads. The part before the CPU tables is set by cache::start and hardly
+// changes. Until then both limits are 0, so nothing else is read.
 struct alignas(64) FastPath {
   size_t size_end;  // requests below this take the fast path
   os::rseq::AreaOffset area;
   uint64_t secret;
-  // One leaf of the page map, which holds the first gigabytes of the heap.
-  uintptr_t window_start;
-  size_t window_pages;
-  const Relaxed<uint16_t>* window_tags;
+  heap::Window window;
   heap::ClassTable classes;
 
   alignas(64) CpuTable pop;  // leads to the lists of the CPU's own node, by size class
   CpuTable push;             // leads to the lists of all nodes, by tag
-  uint64_t dummy[heap::kMaxArenas * heap::kTagsPerArena];
+  uint64_t dummy[heap::kMaxNodes * heap::kTagsPerNode];
 };
 
 [[gnu::visibility("hidden")]] extern FastPath fast_path;
@@ -40,10 +37,16 @@ struct alignas(64) FastPath {
   return *path;
 }
 
+// The link is erased. So a block that was freed twice, and is on lists twice, leaves them only
+// once.
 [[gnu::always_inline]] inline bool pop_private(size_t size_class, void*& block) {
   const FastPath& path = held_fast_path();
-  return os::rseq::pop<offsetof(FastPath, pop.storage[2]), offsetof(FastPath, dummy)>(
-      path.area, &path, size_class, path.secret, block);
+  if (!os::rseq::pop<offsetof(FastPath, pop.storage[2]), offsetof(FastPath, dummy)>(
+          path.area, &path, size_class, path.secret, block)) [[unlikely]] {
+    return false;
+  }
+  *static_cast<uint64_t*>(block) = 0;
+  return true;
 }
 
 // The lists of tag 0 stay full, so a block that is not small misses here too.
@@ -56,10 +59,10 @@ struct alignas(64) FastPath {
 // False if the block lies outside the window, as all do in checking mode.
 [[gnu::always_inline]] inline bool tag_in_window(const void* block, size_t& tag) {
   const FastPath& path = held_fast_path();
-  const size_t page = (address_of(block) - path.window_start) / heap::kPageBytes;
-  if (page >= path.window_pages) [[unlikely]]
+  const size_t tile = (address_of(block) - path.window.start) / heap::kTileBytes;
+  if (tile >= path.window.tiles.get()) [[unlikely]]
     return false;
-  tag = path.window_tags[page].get();
+  tag = path.window.tags[tile].get();
   return true;
 }
 

@@ -1,8 +1,12 @@
 #include "cache/private_cache.hpp"
 
+#include <utility>
+
+#include "cache/budget.hpp"
 #include "cache/cpu_cache.hpp"
+#include "cache/shared.hpp"
 #include "cache/thread_cache.hpp"
-#include "heap/arenas.hpp"
+#include "os/fence.hpp"
 #include "os/metadata.hpp"
 
 namespace poolalloc::cache {
@@ -11,69 +15,51 @@ namespace {
 // Release and acquire hand over each cache's header.
 constinit std::atomic<PrivateCache*> all_caches{nullptr};
 
-enum class Outcome : uint8_t { kTaken, kOwnerBusy, kNoFence };
-
-// Runs `take` while the owner is shut out.
-template <typename Take>
-Outcome exclusively(PrivateCache& cache, Take take) {
-  const Guard guard(cache_lock);
-  if (cache.cpu != PrivateCache::kNoCpu) {
-    const CpuExclusion exclusion(cache.cpu);
-    if (!exclusion.fenced()) return Outcome::kNoFence;
-    take();
-  } else {
-    const ThreadExclusion exclusion(cache);
-    if (!exclusion.fenced()) return Outcome::kNoFence;
-    if (exclusion.owner_busy()) return Outcome::kOwnerBusy;
-    take();
+template <typename Visit>
+void for_each_list(PrivateCache& cache, Visit visit) {
+  for (Tag tag = 0; tag < heap::make_tag(std::min(cache.nodes, node_count()), 0); ++tag) {
+    if (cache.list(tag).get() != 0) visit(tag);
   }
-  return Outcome::kTaken;
 }
 
-bool drain_arena(PrivateCache& cache, uint32_t arena, Drain which) {
-  Batch batches[heap::kClassEnd];
-  bool any_chosen = false;
-  bool any_left = false;
-  for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
-    const Tag tag = heap::make_tag(arena, c);
-    const Batch now(cache.list(tag).get());
-    // An empty list with room is chosen too: a free could fill it without a slow path, and so
-    // without waking the reclaimer.
-    if (now.word() == 0) continue;
-    if (which == Drain::kAll || now.word() == cache.last_seen(tag).get()) {
-      batches[c] = now;
-      any_chosen = true;
-    } else {
-      cache.last_seen(tag).set(now.word());
-      any_left = true;
-    }
-  }
-  if (!any_chosen) return any_left;
+// Taken lists wait, so that their owners need not. Each keeps the one before it in the second word
+// of its first block.
+Batch& earlier_list(Batch batch) { return pointer_to<Batch>(batch.first())[1]; }
 
-  const Outcome outcome = exclusively(cache, [&] {
-    for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
-      if (batches[c].word() == 0) continue;
-      const Tag tag = heap::make_tag(arena, c);
-      batches[c] = Batch(cache.list(tag).get());
-      cache.list(tag).set(0);
-      cache.last_seen(tag).set(0);
-      cache.habits.note_drain(c);
-    }
-  });
-  if (outcome != Outcome::kTaken) return outcome == Outcome::kOwnerBusy;
-  for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
-    if (!batches[c].empty()) batches[c].return_to_spans(heap::make_tag(arena, c));
+// As it is now. That of a run is found from its Span, which lies past the chunks of its region.
+Tag tag_of(Batch batch) {
+  const uintptr_t first = batch.first();
+  if (heap::chunk_index(first) >= heap::kRegionChunks) {
+    return heap::make_tag(heap::domain_at(first).node(),
+                          pointer_to<heap::Span>(first)->size_class.get());
   }
-  return any_left;
+  const Tag tag = heap::tag_at(first);
+  if (tag == 0) report_misuse("double free or corrupted free list", pointer_to(first));
+  return tag;
+}
+
+// Requires cache_lock. Release: pairs with the owner's load in change_list.
+void reopen(PrivateCache& cache) {
+  cache.closed.store(false, std::memory_order_release);
+  if (cache.cpu != PrivateCache::kNoCpu) connect(cache);
 }
 
 }  // namespace
 
-PrivateCache* make_cache(uint32_t arenas, os::NodeId node) {
+void PrivateCache::regrant(Tag tag, size_t before, size_t after) {
+  granted.fetch_add(static_cast<ptrdiff_t>((after - before) * heap::class_bytes(tag)),
+                    std::memory_order_relaxed);
+  if (!in_use.load(std::memory_order_relaxed) &&
+      !in_use.exchange(true, std::memory_order_relaxed)) {
+    budget.count_caches(1);
+  }
+}
+
+PrivateCache* make_cache(uint32_t nodes, os::NodeId node) {
   auto* cache =
-      static_cast<PrivateCache*>(os::allocate_metadata(PrivateCache::bytes_for(arenas), node));
+      static_cast<PrivateCache*>(os::allocate_metadata(PrivateCache::bytes_for(nodes), node));
   if (cache == nullptr) return nullptr;
-  cache->arenas = arenas;
+  cache->nodes = nodes;
   cache->cpu = PrivateCache::kNoCpu;
   cache->next = all_caches.load(std::memory_order_relaxed);
   while (!all_caches.compare_exchange_weak(cache->next, cache, std::memory_order_acq_rel)) {
@@ -83,12 +69,68 @@ PrivateCache* make_cache(uint32_t arenas, os::NodeId node) {
 
 PrivateCache* first_cache() { return all_caches.load(std::memory_order_acquire); }
 
-bool drain(PrivateCache& cache, Drain which) {
-  bool any_left = false;
-  for (uint32_t arena = 0; arena < std::min(cache.arenas, heap::arena_count()); ++arena) {
-    any_left |= drain_arena(cache, arena, which);
+bool drain_lists() {
+  bool any_cpus = false;
+  bool any_threads = false;
+  for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
+    if (cache->granted_bytes() == 0) {
+      if (cache->in_use.exchange(false, std::memory_order_relaxed)) budget.count_caches(-1);
+      continue;
+    }
+    const Guard guard(cache_lock);
+    cache->closed.store(true, std::memory_order_seq_cst);
+    if (cache->cpu != PrivateCache::kNoCpu) disconnect(*cache);
+    any_cpus |= cache->cpu != PrivateCache::kNoCpu;
+    any_threads |= cache->owned && cache != thread_cache;
   }
-  return any_left;
+  const bool cpus_fenced = !any_cpus || os::fence_cpus();
+  const bool threads_fenced = !any_threads || os::fence_threads();
+
+  bool any = false;
+  for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
+    if (!cache->closed.load(std::memory_order_relaxed)) continue;
+    const Guard guard(cache_lock);
+    const bool fenced =
+        cache->cpu != PrivateCache::kNoCpu ? cpus_fenced : threads_fenced || !cache->owned;
+    any |= fenced;
+    if (fenced && !cache->busy.load(std::memory_order_seq_cst)) {
+      for_each_list(*cache, [&](Tag tag) {
+        const Batch batch(cache->list(tag).get());
+        cache->list(tag).set(0);
+        cache->regrant(tag, batch.capacity(), 0);
+        if (!batch.empty()) earlier_list(batch) = std::exchange(cache->taken, batch);
+      });
+    }
+    cache->taken_cpu = std::max(cache->cpu, 0);
+    reopen(*cache);
+  }
+  for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
+    while (!cache->taken.empty()) {
+      const Batch batch = std::exchange(cache->taken, earlier_list(cache->taken));
+      put_batch(site_of(cache->taken_cpu), tag_of(batch), batch, Charge::kWithLists);
+    }
+  }
+  return any;
+}
+
+void drain_own_lists(SizeClass size_class) {
+  const int32_t cpu = os::rseq::current_cpu(fast_path.area);
+  PrivateCache* cache = thread_cache != nullptr || cpu < 0 ? thread_cache : attached_cache(cpu);
+  if (cache == nullptr) return;
+  for_each_list(*cache, [&](Tag tag) {
+    if (size_class != 0 && heap::class_of(tag) != size_class) return;
+    Batch batch;
+    if (cache != thread_cache ? exchange_on_cpu(tag, batch)
+                              : exchange_on_thread(*cache, tag, batch)) {
+      batch.return_to_heap(heap::class_of(tag));
+    }
+  });
+}
+
+void reopen_caches() {
+  for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
+    if (cache->closed.load(std::memory_order_relaxed)) reopen(*cache);
+  }
 }
 
 }  // namespace poolalloc::cache

@@ -1,22 +1,61 @@
 #include "cache/shared.hpp"
 
-#include <array>
-
-#include "heap/arenas.hpp"
-#include "os/metadata.hpp"
+#include "cache/budget.hpp"
+#include "heap/usage.hpp"
+#include "pool/sharded_pool.hpp"
 
 namespace poolalloc::cache {
 namespace {
 
-enum Role : uint8_t { kShared, kReserve };
-using Pools = std::array<BatchPool, 2>;  // by Role
+constinit pool::ShardedPool<uint64_t, heap::kClassEnd> chains;
 
-constinit Pools first_pools;
-// Each is set before its arena is added, and so published with it.
-constinit Pools* node_pools[heap::kMaxArenas] = {};
-constinit Relaxed<bool> chains_closed;
+// A batch in a chain needs no room, and says in those bits whom it was charged to.
+struct Entry {
+  static constexpr int kCheapShift = 8;
+  static constexpr int kShardShift = 9;
+  static_assert(pool::kMaxShards << kShardShift <= os::rseq::kLinkCheckMask);
 
-Pools& pools_for(uint32_t arena) { return arena == 0 ? first_pools : *node_pools[arena]; }
+  static Entry of(Batch batch, uint32_t shard, bool cheap) {
+    return {batch.first() << os::rseq::kAddressShift | shard << kShardShift |
+            (cheap ? 1U : 0U) << kCheapShift | batch.count()};
+  }
+  size_t count() const { return word & Batch::kMaxCapacity; }
+  uint32_t shard() const { return (word & os::rseq::kLinkCheckMask) >> kShardShift; }
+  Batch batch() const {
+    return {(word & ~os::rseq::kLinkCheckMask) >> os::rseq::kAddressShift, count(), count()};
+  }
+  ptrdiff_t charge(SizeClass size_class) const {
+    return static_cast<ptrdiff_t>(count() * heap::kClasses[size_class].bytes >>
+                                  2 * (word >> kCheapShift & 1));
+  }
+
+  uint64_t word;
+};
+
+// A shard reports to the total only when its own sum has moved by this much. A steady stream of
+// batches, taken as fast as they come, thus touches no line that all CPUs share.
+constexpr ptrdiff_t kReportBytes = 128 * kKiB;
+struct alignas(kLineBytes) Account {
+  std::atomic<ptrdiff_t> bytes{0};
+};
+constinit Account total;
+constinit Account unreported[256];
+
+std::atomic<ptrdiff_t>& account_of(uint32_t shard) {
+  return unreported[shard % std::size(unreported)].bytes;
+}
+
+void add_to_account(uint32_t shard, ptrdiff_t bytes) {
+  std::atomic<ptrdiff_t>& own = account_of(shard);
+  if (std::abs(own.fetch_add(bytes, std::memory_order_relaxed) + bytes) >= kReportBytes) {
+    total.bytes.fetch_add(own.exchange(0, std::memory_order_relaxed), std::memory_order_relaxed);
+  }
+}
+
+Batch redeem(Entry entry, SizeClass size_class) {
+  add_to_account(entry.shard(), -entry.charge(size_class));
+  return entry.batch();
+}
 
 // Tells a fork in a signal handler that the interrupted code may hold a pin or a grace period.
 class InsidePool {
@@ -38,109 +77,80 @@ class InsidePool {
   static inline constinit thread_local int depth_ = 0;
 };
 
-template <typename Visit>
-void for_each_pool(Visit visit) {
-  for (uint32_t arena = 0; arena < heap::arena_count(); ++arena) {
-    for (BatchPool& pool : pools_for(arena)) visit(arena, pool);
-  }
+bool chains_are_crowded() {
+  return chain_bytes() >
+         std::min(budget.chain_bytes() / 4 * 3, std::max(8 * kMiB, heap::usage.resident() / 32));
 }
 
-// Calls visit(pool, size class, sink to the spans) for each lane that may hold batches.
-template <typename Visit>
-void for_each_lane_in_use(Visit visit) {
-  const InsidePool inside;
-  for_each_pool([&](uint32_t arena, BatchPool& pool) {
-    for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
-      if (!pool.may_hold(c)) continue;
-      visit(pool, c, [&](uint64_t word) { Batch(word).return_to_spans(heap::make_tag(arena, c)); });
-    }
-  });
-}
-
-bool put(Role role, const Site& site, Tag tag, Batch batch, uint32_t limit) {
-  if (heap::arena_of(tag) != site.arena || limit == 0 || chains_closed.get()) return false;
-  const InsidePool inside;
-  return pools_for(site.arena)[role].put(site.shard, heap::class_of(tag), batch.word(), limit);
+auto to_heap(SizeClass size_class) {
+  return [size_class](uint64_t word) { redeem({word}, size_class).return_to_heap(size_class); };
 }
 
 }  // namespace
 
-void add_node_arenas() {
-  const uint32_t nodes = topology::summary().nodes;
-  // Short of memory, the remaining nodes share the first arena.
-  for (uint32_t node = heap::arena_count() - 1; nodes > 1 && node < nodes; ++node) {
-    const os::NodeId id = topology::binding(node);
-    auto* pools = static_cast<Pools*>(os::allocate_metadata(sizeof(Pools), id));
-    if (pools == nullptr) return;
-    for (BatchPool& pool : *pools) pool.set_node(id);
-    node_pools[node + 1] = pools;
-    if (!heap::add_arena(id)) return;
-  }
-}
-
-Batch pop_head(const Site& site, SizeClass size_class) {
-  const InsidePool inside;
-  return Batch(pools_for(site.arena)[kShared].pop_head(site.shard, size_class));
-}
-
 Batch get_batch(const Site& site, SizeClass size_class) {
   const InsidePool inside;
-  return Batch(
-      pools_for(site.arena)[kShared].get(site.shard, size_class, site.entry->steal_order()));
+  uint64_t word = chains.get(site.shard, size_class, site.entry->steal_order());
+  if (word == 0 && node_count() != 1 && chains_are_crowded()) {
+    constexpr pool::ShardRange kWholeMachine[] = {{0, pool::kMaxShards}};
+    word = chains.get(site.shard, size_class, kWholeMachine);
+  }
+  return word != 0 ? redeem({word}, size_class) : Batch();
 }
 
-bool put_batch(const Site& site, Tag tag, Batch batch, uint32_t limit) {
-  return put(kShared, site, tag, batch, limit);
-}
-
-Batch take_reserve(const Site& site, SizeClass size_class) {
-  const InsidePool inside;
-  return Batch(pools_for(site.arena)[kReserve].get(site.shard, size_class, {}));
-}
-
-bool put_reserve(const Site& site, Tag tag, Batch batch, uint32_t limit) {
-  return put(kReserve, site, tag, batch, limit);
-}
-
-void set_chains_closed(bool closed) {
-  if (chains_closed.get() != closed) chains_closed.set(closed);
+void put_batch(const Site& site, Tag tag, Batch batch, Charge kind) {
+  const SizeClass size_class = heap::class_of(tag);
+  const uint32_t node = heap::node_of(tag);
+  const uint32_t shard = node == site.node ? site.shard : partner_shard(site, node);
+  const Entry entry = Entry::of(batch, shard, kind == Charge::kQuarter);
+  const ptrdiff_t charge = entry.charge(size_class);
+  const ptrdiff_t held = total.bytes.load(std::memory_order_relaxed) +
+                         account_of(shard).load(std::memory_order_relaxed);
+  const size_t most = budget.chain_bytes() * (kind == Charge::kWithLists ? 2 : 1);
+  if (!heap::is_closed(tag) && held + charge <= static_cast<ptrdiff_t>(most)) {
+    const InsidePool inside;
+    if (chains.put(shard, size_class, entry.word, UINT32_MAX)) return add_to_account(shard, charge);
+  }
+  if (!heap::is_closed(tag)) overflowed_blocks += batch.count();
+  batch.return_to_heap(size_class);
 }
 
 bool age_chains() {
+  const InsidePool inside;
   bool any_victims = false;
-  for_each_lane_in_use([&](BatchPool& pool, SizeClass size_class, auto to_spans) {
-    pool.drop_victims(size_class, to_spans);
-    pool.rotate(size_class);
-    any_victims |= pool.may_hold(size_class);
-  });
+  for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
+    if (!chains.may_hold(c)) continue;
+    chains.drop_victims(c, to_heap(c));
+    chains.rotate(c);
+    any_victims |= chains.may_hold(c);
+  }
   return any_victims;
 }
 
-void drain_chains() {
-  for_each_lane_in_use([](BatchPool& pool, SizeClass size_class, auto to_spans) {
-    pool.drain(size_class, to_spans);
-  });
-}
-
-size_t chain_bytes() {
-  size_t bytes = 0;
-  for_each_lane_in_use([&](BatchPool& pool, SizeClass size_class, auto) {
-    bytes += pool.size(size_class) * list_capacity(size_class) * heap::kClasses[size_class].bytes;
-  });
-  return bytes;
+void drop_chains(SizeClass size_class) {
+  const InsidePool inside;
+  if (chains.may_hold(size_class)) chains.drain(size_class, to_heap(size_class));
 }
 
 void collect_rings() {
   const InsidePool inside;
-  for_each_pool([](uint32_t, BatchPool& pool) { pool.collect_rings(); });
+  chains.collect_rings();
 }
 
-std::span<const BatchPool> pools_of(uint32_t arena) { return pools_for(arena); }
+size_t chain_bytes() { return std::max<ptrdiff_t>(total.bytes.load(std::memory_order_relaxed), 0); }
+
+void for_each_chained(SizeClass size_class, void (*visit)(void*, uint32_t, Batch), void* context) {
+  if (!chains.may_hold(size_class)) return;
+  const InsidePool inside;
+  chains.for_each(size_class,
+                  [&](uint64_t word) { visit(context, Entry{word}.shard(), Entry{word}.batch()); });
+}
+
+pool::Counters chain_counters() { return chains.counters(); }
 
 void reset_chains_after_fork() {
   // A pin that stays taken then only sends its shard's batches elsewhere.
-  if (InsidePool::now()) return;
-  for_each_pool([](uint32_t, BatchPool& pool) { pool.reset_after_fork(); });
+  if (!InsidePool::now()) chains.reset_after_fork();
 }
 
 }  // namespace poolalloc::cache

@@ -1,65 +1,47 @@
-// The poolChains between the private lists and the spans. Each arena has two sharded pools: the
-// shared chains and the reserves.
+// The poolChains between the private lists and the spans: one for each shard and size class.
 #pragma once
 
 #include "cache/batch.hpp"
-#include "heap/arenas.hpp"
-#include "pool/sharded_pool.hpp"
-#include "topology/table.hpp"
+#include "cache/site.hpp"
+#include "pool/shard.hpp"
 
 namespace poolalloc::cache {
 
-using BatchPool = pool::ShardedPool<uint64_t, heap::kClassEnd>;
-
-// Where a CPU's batches come from and go to.
-struct Site {
-  uint32_t arena;
-  uint32_t shard;
-  // Not its steal order: copying a span would have to wait for every pending store.
-  const topology::ShardEntry* entry;
-};
-
-inline Site site_of(uint32_t cpu) {
-  const topology::Table& table = topology::current_table();
-  const uint32_t shard = table.shard_of(cpu);
-  const topology::ShardEntry& entry = table.shards[shard];
-  const uint32_t arena = entry.node + 1;
-  return {arena < heap::arena_count() ? arena : 0, shard, &entry};
-}
-
-// Gives each node an arena, if the topology has several. One caller at a time.
-void add_node_arenas();
-
-// The own head alone; or an empty batch.
-Batch pop_head(const Site& site, SizeClass size_class);
-
-// The own head, other shards' tails, the own victim, other victims; or an empty batch.
+// The own head, other shards' tails, the own victim, other victims; or an empty batch. It looks
+// beyond the node only while the chains are nearly full, or hold 1/32 of the heap.
 Batch get_batch(const Site& site, SizeClass size_class);
 
-// To the own head. False for a batch from another node, or one beyond `limit`.
-bool put_batch(const Site& site, Tag tag, Batch batch, uint32_t limit);
+enum class Charge : uint8_t {
+  kFull,
+  // For small blocks in address order, which gain most from the chains: the spans' work is per
+  // block, and mainly restores that order.
+  kQuarter,
+  kWithLists,  // in full, but the lists were drained and their half of the budget may be used too
+};
 
-// A shard's reserve extends its private list by whole batches. It ages as a chain does, but no
-// thief looks at it.
-Batch take_reserve(const Site& site, SizeClass size_class);
-bool put_reserve(const Site& site, Tag tag, Batch batch, uint32_t limit);
+// To the own head or, for another node's blocks, to a head there. Beyond the budget, and for a
+// closed tag, to the heap.
+void put_batch(const Site& site, Tag tag, Batch batch, Charge kind = Charge::kFull);
 
-// While set, the chains take nothing.
-void set_chains_closed(bool closed);
+// Blocks that this thread sent to the heap for lack of budget, since the reclaimer last looked.
+inline constinit thread_local size_t overflowed_blocks = 0;
 
 // Drops the victims and makes the locals victims. True if there are any. One caller at a time.
 bool age_chains();
 
-void drain_chains();
-
-// Counting every batch as full.
-size_t chain_bytes();
+// Drops the locals too.
+void drop_chains(SizeClass size_class);
 
 // Frees the rings of empty chains, as their grace periods end.
 void collect_rings();
 
-// For reading.
-std::span<const BatchPool> pools_of(uint32_t arena);
+// As charged to the budget.
+size_t chain_bytes();
+
+// For counting and checking; exact at rest.
+void for_each_chained(SizeClass size_class, void (*visit)(void* context, uint32_t shard, Batch),
+                      void* context);
+pool::Counters chain_counters();
 
 void reset_chains_after_fork();
 

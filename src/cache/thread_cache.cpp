@@ -2,8 +2,7 @@
 
 #include <pthread.h>
 
-#include "heap/arenas.hpp"
-#include "os/fence.hpp"
+#include "cache/site.hpp"
 #include "os/process.hpp"
 #include "topology/topology.hpp"
 
@@ -41,13 +40,13 @@ void recover_abandoned_caches() {
   }
 }
 
-// Also makes the key. A spare from before the arenas were added is passed over for good.
-bool take_spare(uint32_t arenas, PrivateCache*& cache) {
+// Also makes the key. A spare from before the nodes were added is passed over for good.
+bool take_spare(uint32_t nodes, PrivateCache*& cache) {
   const Guard guard(cache_lock);
   if (!has_exit_key) has_exit_key = pthread_key_create(&exit_key, on_thread_exit) == 0;
   if (spare_caches == nullptr) recover_abandoned_caches();
   while (has_exit_key && cache == nullptr && spare_caches != nullptr) {
-    if (spare_caches->arenas >= arenas) cache = spare_caches;
+    if (spare_caches->nodes >= nodes) cache = spare_caches;
     spare_caches = spare_caches->next_spare;
   }
   return has_exit_key;
@@ -58,25 +57,25 @@ bool take_spare(uint32_t arenas, PrivateCache*& cache) {
 void give_up_thread_cache() {
   PrivateCache* cache = thread_cache;
   if (cache == nullptr) return;
-  drain(*cache, Drain::kAll);
+  drain_own_lists();
   const Guard guard(cache_lock);
   thread_cache = nullptr;
   make_spare(*cache);
 }
 
 PrivateCache* ensure_thread_cache() {
-  const uint32_t arenas = heap::arena_count();
-  if (thread_cache != nullptr && thread_cache->arenas >= arenas) [[likely]]
+  const uint32_t nodes = node_count();
+  if (thread_cache != nullptr && thread_cache->nodes >= nodes) [[likely]]
     return thread_cache;
   if (calls_without_cache == kNever || ++calls_without_cache < kCallsWithoutCache) return nullptr;
-  if (!os::single_threaded()) topology::ensure_per_cpu();
+  if (os::glibc_has_threads()) topology::ensure_per_cpu();
   give_up_thread_cache();
 
   // pthread_setspecific allocates if the program has made many keys.
   calls_without_cache = kNever;
   PrivateCache* cache = nullptr;
-  if (!take_spare(arenas, cache)) return nullptr;
-  if (cache == nullptr) cache = make_cache(arenas, os::kNoNode);
+  if (!take_spare(nodes, cache)) return nullptr;
+  if (cache == nullptr) cache = make_cache(nodes, os::kNoNode);
   if (cache != nullptr) {
     const bool registered = pthread_setspecific(exit_key, cache) == 0;
     const Guard guard(cache_lock);
@@ -99,13 +98,5 @@ void reset_thread_caches_after_fork() {
     make_spare(*cache);
   }
 }
-
-ThreadExclusion::ThreadExclusion(PrivateCache& cache) : cache_(cache) {
-  cache.closed.store(true, std::memory_order_seq_cst);
-  fenced_ = !cache.owned || &cache == thread_cache || os::fence_threads();
-}
-
-// Release: pairs with the owner's load in change_list.
-ThreadExclusion::~ThreadExclusion() { cache_.closed.store(false, std::memory_order_release); }
 
 }  // namespace poolalloc::cache

@@ -42,7 +42,7 @@ template <typename Change>
 }
 
 [[gnu::always_inline]] inline bool push_to_thread(PrivateCache& cache, Tag tag, void* block) {
-  return heap::arena_of(tag) < cache.arenas && change_list(cache, tag, [&](Batch& list) {
+  return heap::node_of(tag) < cache.nodes && change_list(cache, tag, [&](Batch& list) {
            if (list.room() == 0 || list.first() == address_of(block)) return false;
            list.push(block);
            return true;
@@ -50,8 +50,11 @@ template <typename Change>
 }
 
 inline bool exchange_on_thread(PrivateCache& cache, Tag tag, Batch& batch) {
-  return heap::arena_of(tag) < cache.arenas && change_list(cache, tag, [&](Batch& list) {
+  return heap::node_of(tag) < cache.nodes && change_list(cache, tag, [&](Batch& list) {
            std::swap(list, batch);
+           if (list.capacity() != batch.capacity()) {
+             cache.regrant(tag, batch.capacity(), list.capacity());
+           }
            return true;
          });
 }
@@ -68,7 +71,7 @@ inline bool exchange_on_thread(PrivateCache& cache, Tag tag, Batch& batch) {
   return cache != nullptr ? push_to_thread(*cache, tag, block) : push_private(tag, block);
 }
 
-// The calling thread's cache, with lists for every arena; null if it should do without for now.
+// The calling thread's cache, with lists for every node; null if it should do without for now.
 PrivateCache* ensure_thread_cache();
 
 // Empties the calling thread's cache, if it has one, and makes it a spare.
@@ -76,22 +79,5 @@ void give_up_thread_cache();
 
 // In the child: the caches of vanished threads become spares. Requires cache_lock.
 void reset_thread_caches_after_fork();
-
-// Shuts the owner out of a thread's cache while it exists. Requires cache_lock.
-class ThreadExclusion {
- public:
-  explicit ThreadExclusion(PrivateCache& cache);
-  ~ThreadExclusion();
-  ThreadExclusion(const ThreadExclusion&) = delete;
-  ThreadExclusion& operator=(const ThreadExclusion&) = delete;
-
-  // The lists may be touched only if fenced() and not owner_busy().
-  bool fenced() const { return fenced_; }
-  bool owner_busy() const { return cache_.busy.load(std::memory_order_seq_cst); }
-
- private:
-  PrivateCache& cache_;
-  bool fenced_;
-};
 
 }  // namespace poolalloc::cache

@@ -1,32 +1,80 @@
 #include "heap/direct.hpp"
 
+#include <new>
+#include <utility>
+
+#include "base/options.hpp"
 #include "heap/usage.hpp"
+#include "os/metadata.hpp"
 
 namespace poolalloc::heap {
 namespace {
 
-constexpr size_t kFirstThreshold = 4 * kMiB;
+constexpr size_t kLeastPreferredBytes = 4 * kMiB;
 // Far below the kernel's limit on mappings.
-constexpr size_t kMaxBlocks = 2048;
+constexpr size_t kMostPreferredBlocks = 2048;
+
+// Only the block's owner changes it.
+struct Mapping {
+  Mapping* next;
+  uintptr_t start;
+  size_t length;
+  size_t offset;  // of the block
+  size_t usable;
+  size_t requested;
+  void* note;
+  Domain* domain;
+  Evidence::Verdict verdict;
+};
+
+constinit Lock lock;
+// By a hash of the first page. Guarded by `lock`.
+constinit Mapping* mappings[256] = {};
 
 constinit Relaxed<size_t> largest_freed;
+constinit Relaxed<uintptr_t> last_freed;
 constinit std::atomic<size_t> block_count{0};
 constinit std::atomic<size_t> block_bytes{0};
+constinit std::atomic<size_t> usable_total{0};
 
-// Above this, a mapping pays even when repeated: by its zeros, by mremap, or by sheer size.
-size_t always_direct_bytes(Filling filling) {
-  return filling == Filling::kFromAnEnd ? kGiB : 32 * kMiB;
+// Leads to the mapping that starts in the address's page, or to null. Requires `lock`.
+Mapping*& link_to(uintptr_t address) {
+  Mapping** link = &mappings[address / kPageBytes * uint64_t{0x9e3779b97f4a7c15} >> 56];
+  while (*link != nullptr && (*link)->start != align_down(address, kPageBytes)) {
+    link = &(*link)->next;
+  }
+  return *link;
 }
 
-size_t mapping_bytes(size_t bytes) {
-  return align_up(std::max(bytes, kMinDirectBytes), os::page_size());
+void enter(Mapping& mapping) {
+  const Guard guard(lock);
+  mapping.next = nullptr;
+  link_to(mapping.start) = &mapping;
 }
 
-void enter(uintptr_t start, size_t bytes, void* note) {
-  Chunk& chunk = chunk_at(start);
-  chunk.direct_start.set(start);
-  chunk.direct_note.set(note);
-  chunk.direct_bytes.store(bytes, std::memory_order_relaxed);
+// A mapping leaves the table before it moves or goes, as another may then be given its address.
+Mapping* remove(uintptr_t block) {
+  const Guard guard(lock);
+  Mapping*& link = link_to(block);
+  Mapping* mapping = link;
+  if (mapping == nullptr || mapping->start + mapping->offset != block) return nullptr;
+  link = mapping->next;
+  return mapping;
+}
+
+void settle(Mapping& mapping) {
+  if (std::exchange(mapping.verdict.samples, 0) == 0) return;
+  mapping.domain->evidence.settle(mapping.verdict.kind, mapping.start, mapping.length);
+}
+
+void advise(const Mapping& mapping) {
+  os::advise_huge(mapping.start, mapping.length,
+                  mapping.verdict.filled && options.huge_pages && os::page_size() == kPageBytes);
+}
+
+void watch(const Mapping& mapping, size_t from) {
+  mapping.domain->evidence.watch(mapping.verdict, mapping.start + mapping.offset, from,
+                                 mapping.requested, mapping.verdict.filled);
 }
 
 void account(size_t old_bytes, size_t new_bytes) {
@@ -40,63 +88,125 @@ void account(size_t old_bytes, size_t new_bytes) {
   }
 }
 
+bool remap(Mapping& mapping, size_t usable, bool may_move) {
+  const size_t length = align_up(mapping.offset + usable, os::page_size());
+  const uintptr_t start = os::remap(mapping.start, mapping.length, length, may_move);
+  if (start == 0) return false;
+  account(mapping.length, length);
+  usable_total.fetch_add(usable - mapping.usable, std::memory_order_relaxed);
+  mapping.start = start;
+  mapping.length = length;
+  mapping.usable = usable;
+  return true;
+}
+
+// Ahead of the program, in whole huge pages; exactly, if address space is short.
+bool grow(Mapping& mapping, size_t bytes) {
+  const size_t before = mapping.usable;
+  const size_t ahead = align_up(mapping.offset + std::max(bytes, before + before / 8), kChunkBytes);
+  if (!remap(mapping, ahead - mapping.offset, true) &&
+      !remap(mapping, usable_bytes(bytes, kMinAlignment), true)) {
+    return false;
+  }
+  const bool was_filled = mapping.verdict.filled;
+  mapping.verdict = mapping.domain->evidence.judge(bytes, mapping.usable - before, false);
+  if (mapping.verdict.filled != was_filled) advise(mapping);
+  mapping.requested = std::max(bytes, std::min(before + kPageBytes, mapping.usable));
+  if (mapping.requested >= before + kPageBytes) watch(mapping, before);
+  return true;
+}
+
 }  // namespace
 
-bool prefers_direct(size_t bytes, Filling filling) {
-  if (bytes >= kGiB) return true;
-  return bytes >= kFirstThreshold && direct_block_count() < kMaxBlocks &&
-         (bytes > largest_freed.get() || bytes >= always_direct_bytes(filling));
+bool prefers_direct(size_t bytes, bool growing) {
+  return bytes >= kLeastPreferredBytes && direct_block_count() < kMostPreferredBlocks &&
+         (growing || bytes > largest_freed.get());
 }
 
-void* allocate_direct(size_t bytes, size_t alignment, Filling filling, os::NodeId node,
-                      void* note) {
-  const size_t length = mapping_bytes(bytes);
-  const uintptr_t start = os::map_aligned(length, std::max(alignment, os::page_size()));
-  if (start == 0) return nullptr;
-  if (!cover(start, 1)) {
-    os::unmap(start, length);
-    return nullptr;
-  }
-  os::advise_huge(start, length, deserves_huge_pages(length, filling));
-  os::prefer_node(start, length, node);
-  enter(start, length, note);
-  block_count.fetch_add(1, std::memory_order_relaxed);
-  account(0, length);
-  return pointer_to(start);
-}
-
-void* resize_direct(Chunk& chunk, size_t bytes) {
-  SpareLeaf leaf;
-  if (!leaf) return nullptr;
-  const uintptr_t old_start = chunk.direct_start.get();
-  void* note = chunk.direct_note.get();
-  // Leave the map first: once the block has moved, another thread may be given its address.
-  const size_t old_length = chunk.direct_bytes.exchange(0, std::memory_order_relaxed);
-  const size_t length = mapping_bytes(bytes);
-  const uintptr_t start = os::remap(old_start, old_length, length);
+void* allocate_direct(Domain& domain, const LargeRequest& request, Evidence::Verdict verdict) {
+  void* memory = os::allocate_metadata(sizeof(Mapping));
+  if (memory == nullptr) return nullptr;
+  const size_t usable = usable_bytes(request.bytes, request.alignment);
+  const size_t length =
+      align_up(usable + (request.alignment < kPageBytes ? kPageBytes : 0), os::page_size());
+  const uintptr_t start = os::map_aligned(length, std::max(request.alignment, os::page_size()));
   if (start == 0) {
-    enter(old_start, old_length, note);
+    os::free_metadata(memory, sizeof(Mapping));
     return nullptr;
   }
-  leaf.cover(start);
-  enter(start, length, note);
-  account(old_length, length);
-  return pointer_to(start);
+  auto* mapping = new (memory) Mapping{nullptr,      start,
+                                       length,       colour_for(start, request.alignment),
+                                       usable,       request.bytes - request.spare,
+                                       request.note, &domain,
+                                       verdict};
+  advise(*mapping);
+  os::prefer_node(start, length, domain.binding());
+  watch(*mapping, 0);
+  block_count.fetch_add(1, std::memory_order_relaxed);
+  usable_total.fetch_add(usable, std::memory_order_relaxed);
+  account(0, length);
+  enter(*mapping);
+  return pointer_to(start + mapping->offset);
 }
 
-bool free_direct(Chunk& chunk) {
-  const uintptr_t start = chunk.direct_start.get();
-  const size_t length = chunk.direct_bytes.exchange(0, std::memory_order_relaxed);
-  if (length == 0) return false;
+Block find_direct(uintptr_t address) {
+  if (direct_block_count() == 0) return {};
+  const Guard guard(lock);
+  const Mapping* mapping = link_to(address);
+  if (mapping == nullptr) return {};
+  return {mapping->start + mapping->offset, mapping->usable, mapping->note};
+}
+
+bool was_direct(uintptr_t block) { return block == last_freed.get(); }
+
+bool free_direct(uintptr_t block, Block& freed) {
+  Mapping* mapping = remove(block);
+  if (mapping == nullptr) return false;
+  freed = {block, mapping->usable, mapping->note};
+  settle(*mapping);
   // munmap fails if splitting a merged mapping would exceed the kernel's limit.
-  if (!os::unmap(start, length)) os::purge(start, length);
-  if (length > largest_freed.get()) largest_freed.set(length);
+  if (!os::unmap(mapping->start, mapping->length)) os::purge(mapping->start, mapping->length);
+  if (mapping->usable > largest_freed.get()) largest_freed.set(mapping->usable);
+  last_freed.set(block);
   block_count.fetch_sub(1, std::memory_order_relaxed);
-  account(length, 0);
+  usable_total.fetch_sub(mapping->usable, std::memory_order_relaxed);
+  account(mapping->length, 0);
+  os::free_metadata(mapping, sizeof(Mapping));
   return true;
+}
+
+void* resize_direct(uintptr_t block, size_t bytes, Resize how) {
+  Mapping& mapping = *remove(block);
+  // As for a run: room ahead stays, and so does a little that may be wanted again.
+  const size_t least = std::min(mapping.requested, mapping.usable - mapping.usable / 8);
+  bool resized = how == Resize::kLoosely && bytes >= least && bytes <= mapping.usable;
+  if (!resized) {
+    settle(mapping);
+    if (how == Resize::kLoosely && bytes > mapping.usable) {
+      resized = grow(mapping, bytes);
+    } else if (how == Resize::kExactly || bytes >= kChunkBytes) {
+      // The huge page at the new end would stay whole.
+      const uintptr_t end = block + bytes + kPageBytes;
+      if (mapping.verdict.filled && bytes + kChunkBytes / 4 < mapping.usable)
+        os::split_huge_page(end);
+      resized = remap(mapping, usable_bytes(bytes, kMinAlignment), false);
+    }
+  }
+  if (resized) mapping.requested = bytes;
+  enter(mapping);
+  return resized ? pointer_to(mapping.start + mapping.offset) : nullptr;
+}
+
+void set_direct_note(uintptr_t block, void* note) {
+  const Guard guard(lock);
+  link_to(block)->note = note;
 }
 
 size_t direct_block_count() { return block_count.load(std::memory_order_relaxed); }
 size_t direct_block_bytes() { return block_bytes.load(std::memory_order_relaxed); }
+
+size_t direct_usable_bytes() { return usable_total.load(std::memory_order_relaxed); }
+
+void for_each_direct_lock(LockVisitor visit) { visit(lock); }
 
 }  // namespace poolalloc::heap

@@ -1,32 +1,32 @@
-// Huge blocks, each with a mapping of its own, so that it can grow by mremap without a copy.
+// Blocks with a mapping of their own. It grows without a copy, and goes back when it is freed.
 #pragma once
 
-#include "heap/huge_pages.hpp"
-#include "heap/page_map.hpp"
-#include "os/memory.hpp"
+#include "heap/large.hpp"
 
 namespace poolalloc::heap {
 
-// The page map has room for one such block to start in each chunk.
-inline constexpr size_t kMinDirectBytes = kChunkBytes;
+// For a block that is `growing`, and for the first of its size: one that comes again is better
+// served from pages that are resident.
+bool prefers_direct(size_t bytes, bool growing);
 
-// Whether a new block should have its own mapping.
-//
-// The first block of a size does: it goes back to the kernel at once and leaves no hole behind,
-// which suits a table that keeps doubling. Once a block of that size has been freed, the program is
-// likely to repeat itself, and the page heap serves it without page faults.
-bool prefers_direct(size_t bytes, Filling filling);
+void* allocate_direct(Domain& domain, const LargeRequest& request, Evidence::Verdict verdict);
 
-// Returns zeroed memory, or null.
-void* allocate_direct(size_t bytes, size_t alignment, Filling filling, os::NodeId node, void* note);
+// Accepts any address in a block's first page, and finds nothing for any other.
+Block find_direct(uintptr_t address);
+// Whether it is the last such block that was freed.
+bool was_direct(uintptr_t block);
 
-// Returns the block's new address, or null if it stays as it was.
-void* resize_direct(Chunk& chunk, size_t bytes);
+// False unless it is the start of such a block.
+bool free_direct(uintptr_t block, Block& freed);
 
-// False if it was free already.
-bool free_direct(Chunk& chunk);
+// As resize_large and set_note.
+void* resize_direct(uintptr_t block, size_t bytes, Resize how);
+void set_direct_note(uintptr_t block, void* note);
 
 size_t direct_block_count();
-size_t direct_block_bytes();
+size_t direct_block_bytes();  // of the mappings
+size_t direct_usable_bytes();
+
+void for_each_direct_lock(LockVisitor visit);
 
 }  // namespace poolalloc::heap

@@ -1,120 +1,179 @@
 #include "heap/large.hpp"
 
-#include <atomic>
-#include <cstring>
-
-#include "heap/arenas.hpp"
-#include "heap/block.hpp"
 #include "heap/direct.hpp"
 
 namespace poolalloc::heap {
 namespace {
 
-constexpr size_t kMaxRunAlignment = kChunkBytes;
+using State = Span::State;
+using Source = PageHeap::Source;
 
-size_t pages_for(size_t bytes) { return std::max<size_t>(divide_up(bytes, kPageBytes), 1); }
+// From here on, zeros from the kernel can cost much less than writing them. So such a block never
+// comes from a cache, but from where the evidence sends it.
+constexpr size_t kLeastJudgedZeros = 256 * kKiB;
 
-// Writing zeros is far cheaper than faulting pages in again, but it makes them all resident. So
-// leave a sparse table to the kernel.
-void clear(uintptr_t start, size_t bytes) {
-  const bool purged = bytes >= kMiB && (start | bytes) % os::page_size() == 0 &&
-                      !looks_filled(start, bytes) && os::purge(start, bytes);
-  if (!purged) std::memset(pointer_to(start), 0, bytes);
+size_t pages_for(size_t usable, size_t alignment) {
+  const size_t colour = alignment <= kPageBytes ? kPageBytes : 0;
+  return std::max(divide_up(usable + colour, kPageBytes), kTilePages);
 }
 
-void zero_dirty_pages(const Span& span) {
-  for_each_chunk(span.start, span.pages, [](const Chunk& chunk, uint64_t mask) {
-    for_each_run(chunk.dirty.get() & mask, [&](size_t first, size_t count) {
-      clear(chunk.start + first * kPageBytes, count * kPageBytes);
-    });
-  });
+bool is_sparse(const Span& span) {
+  const PageHeap* heap = region_at(span.start).owner;
+  return heap == &heap->domain().sparse;
 }
 
-void* allocate_run(uint32_t arena_index, const LargeRequest& request, Growth growth,
-                   uint32_t shard) {
-  Span* span = arena(arena_index)
-                   .allocate_run(shard, {.pages = pages_for(request.bytes),
-                                         .alignment = std::max(request.alignment, kPageBytes),
-                                         .filling = request.filling,
-                                         .growth = growth,
-                                         .zeroed = request.zeroed});
+void* hand_out(Span& span, const LargeRequest& request) {
+  span.offset = colour_for(span.start, request.alignment);
+  span.note = request.note;
+  span.requested = request.bytes - request.spare;
+  span.state.set(State::kLarge);
+  if (request.zeroed) clear(span.block(), span.usable);
+  return pointer_to(span.block());
+}
+
+// Whether the bytes are new huge pages.
+bool untouched(uintptr_t start, size_t bytes) {
+  const Region& region = region_at(start);
+  const size_t page = page_index(start + bytes / 2);
+  return bytes >= kChunkBytes && region.owner == &region.owner->domain().filled &&
+         (region.bits[page / 64].dirty.load(std::memory_order_relaxed) >> page % 64) % 2 == 0;
+}
+
+// Marks the block's bytes from `from` on as used, and takes the verdict's samples there.
+void start_using(Domain& domain, Span& span, Evidence::Verdict verdict, size_t from) {
+  const bool pristine = untouched(span.block() + from, span.usable - from);
+  touch(span.start, std::min(span.bytes(), span.usable + kPageBytes));
+  span.kind = verdict.kind;
+  span.sampled = verdict.samples != 0 && &domain_at(span.start) == &domain &&
+                 span.requested >= from + kPageBytes;
+  if (span.sampled) domain.evidence.watch(verdict, span.block(), from, span.requested, pristine);
+}
+
+void* allocate_run(Domain& domain, const LargeRequest& request, Evidence::Verdict verdict,
+                   Source source) {
+  const size_t usable = usable_bytes(request.bytes, request.alignment);
+  Span* span = domain.take_run(pages_for(usable, request.alignment),
+                               std::max(request.alignment, kPageBytes), verdict.filled, source);
   if (span == nullptr) return nullptr;
-  span->arena = arena_index;
-  span->note = request.note;
-  span->requested = request.asked();
-  if (request.zeroed) zero_dirty_pages(*span);
-  return pointer_to(span->start);
-}
-
-void* resize_run(PageHeap& pages, Span& span, size_t bytes) {
-  // A block that is growing keeps the slack that it was given; one that shrinks gives it up.
-  const bool fits = bytes >= span.requested && bytes <= span.bytes();
-  if (!fits && !pages.resize(span, pages_for(bytes))) return nullptr;
-  span.requested = bytes;
-  return pointer_to(span.start);
-}
-
-void* resize_mapping(Chunk& chunk, size_t bytes) {
-  const size_t length = chunk.direct_bytes.load(std::memory_order_relaxed);
-  void* block = nullptr;
-  if (bytes > length) {
-    // Ahead of the program, in whole huge pages; exactly, if address space is short.
-    block = resize_direct(chunk, align_up(std::max(bytes, length + length / 8), kChunkBytes));
-    if (block == nullptr) block = resize_direct(chunk, bytes);
-  } else if (bytes >= chunk.direct_requested.get()) {
-    block = pointer_to(chunk.direct_start.get());
-  } else if (bytes >= kMinDirectBytes) {
-    block = resize_direct(chunk, bytes);
-  }
-  if (block != nullptr) chunk_at(address_of(block)).direct_requested.set(bytes);
+  span->usable = usable;
+  domain_at(span->start).large_bytes.fetch_add(usable, std::memory_order_relaxed);
+  span->size_class.set(large_class_for(request));
+  if (request.zeroed && verdict.kind != 0 && is_sparse(*span)) purge(span->start, span->bytes());
+  void* block = hand_out(*span, request);
+  start_using(domain, *span, verdict, 0);
   return block;
+}
+
+Evidence::Verdict judge(Domain& domain, size_t block_bytes, size_t bytes, bool zeroed) {
+  if (heap_is_small(block_bytes, bytes) || block_bytes <= kMaxDenseBytes) return {false, 0, 0};
+  return domain.evidence.judge(block_bytes, bytes, zeroed);
+}
+
+bool resize_run(Span& span, size_t bytes, Resize how) {
+  // A block that is growing keeps the room that it was given. One that shrinks gives it up, unless
+  // that is so little that it may be wanted again.
+  const size_t least = std::min<size_t>(span.requested, span.usable - span.usable / 8);
+  if (how == Resize::kExactly || bytes < least || bytes > span.usable) {
+    const size_t usable = usable_bytes(bytes, kMinAlignment);
+    if (usable >= kMaxRunPages * kPageBytes) return false;
+    const size_t pages = pages_for(usable, kMinAlignment);
+    PageHeap& heap = *region_at(span.start).owner;
+    Domain& domain = heap.domain();
+    if (span.sampled) domain.evidence.settle(span.kind, span.start, span.bytes());
+    span.sampled = false;
+    const size_t before = span.usable;
+    Evidence::Verdict verdict = {false, span.kind, 0};
+    if (usable > before && how == Resize::kLoosely) {
+      // A mapping grows without a copy, wherever it lies, and leaves no hole behind.
+      if (prefers_direct(bytes, true)) return false;
+      verdict = judge(domain, bytes, usable - before, false);
+      if (verdict.kind != 0 && verdict.filled == is_sparse(span)) return false;
+    }
+    if (pages > span.pages && !heap.take_at(span.end(), pages - span.pages)) return false;
+    if (pages < span.pages) heap.give(span.start + pages * kPageBytes, span.pages - pages);
+    span.pages = pages;
+    domain.large_bytes.fetch_add(usable - before, std::memory_order_relaxed);
+    span.usable = usable;
+    span.requested = bytes;
+    span.size_class.set(large_class_for({bytes}));
+    if (usable > before) start_using(domain, span, verdict, before);
+  }
+  span.requested = bytes;
+  return true;
 }
 
 }  // namespace
 
-void* allocate_large(uint32_t arena_index, const LargeRequest& request, Growth growth,
-                     uint32_t shard) {
-  PageHeap& pages = arena(arena_index).pages;
-  const bool must_map = request.alignment > kMaxRunAlignment;
-  if (!must_map && !prefers_direct(request.bytes, request.filling)) {
-    return allocate_run(arena_index, request, growth, shard);
+SizeClass large_class_for(const LargeRequest& request) {
+  if (request.alignment > kPageBytes || (request.zeroed && request.bytes >= kLeastJudgedZeros)) {
+    return 0;
   }
-  // Resident pages beat a new mapping, unless they would have to be cleared.
-  if (!must_map && !request.zeroed && request.bytes <= pages.idle_bytes()) {
-    if (void* block = allocate_run(arena_index, request, Growth::kNone, shard)) return block;
-  }
-  if (growth != Growth::kAny) return nullptr;
-  void* block = allocate_direct(request.bytes, request.alignment, request.filling, pages.node(),
-                                request.note);
-  if (block != nullptr) chunk_at(address_of(block)).direct_requested.set(request.asked());
-  return block;
+  const size_t bytes = align_up(request.bytes, request.alignment);
+  return bytes > kMaxSmallBytes && bytes <= kMaxClassBytes ? aligned_class_for(bytes) : 0;
 }
 
-void free_large(void* block) {
-  const uintptr_t address = address_of(block);
-  if (Chunk* chunk = find_chunk(address)) {
-    if (chunk->owner.get() != nullptr) {
-      Span& span = span_at(address);
-      // Of two frees that race, one wins here. Relaxed: a lock precedes any reuse of the run.
-      Span::State expected = Span::State::kLarge;
-      if (span.start == address &&
-          std::atomic_ref(span.state)
-              .compare_exchange_strong(expected, Span::State::kCached, std::memory_order_relaxed)) {
-        learn_from_freed_block(address, span.requested);
-        return arena(span.arena).release_run(span);
-      }
-    } else if (chunk->direct_start.get() == address && free_direct(*chunk)) {
-      return;
+void* reuse_large(Span& span, const LargeRequest& request) {
+  // A table must not be laid over a buffer's pages.
+  if (!request.zeroed || Evidence::is_zeroed(span.kind) || span.kind == 0) {
+    return hand_out(span, request);
+  }
+  Domain::give_run(span);
+  return nullptr;
+}
+
+void* allocate_large(Domain& domain, const LargeRequest& request) {
+  const size_t usable = usable_bytes(request.bytes, request.alignment);
+  const size_t pages = pages_for(usable, request.alignment);
+  if (!request.zeroed && domain.spare_bytes() == usable) {
+    Span* spare = domain.exchange_spare(nullptr);
+    if (spare != nullptr && spare->usable == usable && spare->pages == pages &&
+        spare->start % request.alignment == 0) {
+      return reuse_large(*spare, request);
     }
+    if (spare != nullptr) Domain::give_run(*spare);
   }
-  report_bad_pointer(block);
+  const Evidence::Verdict verdict = judge(domain, request.bytes, usable, request.zeroed);
+  const bool fits_run = pages + request.alignment / kPageBytes <= kMaxRunPages;
+  const bool direct = !fits_run || prefers_direct(usable, request.growing);
+  void* block = nullptr;
+  // Resident pages beat a new mapping, unless they would have to be cleared, or left again.
+  if (fits_run && !(direct && (request.zeroed || request.growing))) {
+    block = allocate_run(domain, request, verdict, direct ? Source::kIdle : Source::kAny);
+  }
+  return block != nullptr ? block : allocate_direct(domain, request, verdict);
 }
 
-void* resize_large(void* block, size_t bytes) {
-  Chunk& chunk = chunk_at(address_of(block));
-  PageHeap* pages = chunk.owner.get();
-  return pages != nullptr ? resize_run(*pages, span_at(address_of(block)), bytes)
-                          : resize_mapping(chunk, bytes);
+Span* free_large(void* block, Block& freed) {
+  Span* span = find_span(address_of(block));
+  if (span == nullptr) {
+    if (!free_direct(address_of(block), freed)) report_bad_pointer(block);
+    return nullptr;
+  }
+  if (span->state.get() != State::kLarge || span->block() != address_of(block)) {
+    report_bad_pointer(block);
+  }
+  span->state.set(State::kCached);
+  freed = {span->block(), span->usable, span->note};
+  if (span->size_class.get() != 0) return span;
+  if (span->usable > kMaxClassBytes && !Evidence::is_zeroed(span->kind)) {
+    span = domain_at(span->start).exchange_spare(span);
+  }
+  if (span != nullptr) Domain::give_run(*span);
+  return nullptr;
+}
+
+void* resize_large(void* block, size_t bytes, Resize how) {
+  Span* span = find_span(address_of(block));
+  if (span == nullptr) return resize_direct(address_of(block), bytes, how);
+  return resize_run(*span, bytes, how) ? block : nullptr;
+}
+
+void set_note(void* block, void* note) {
+  if (Span* span = find_span(address_of(block))) {
+    span->note = note;
+  } else {
+    set_direct_note(address_of(block), note);
+  }
 }
 
 }  // namespace poolalloc::heap

@@ -1,56 +1,96 @@
-// Size classes: steps of 16 bytes up to 128, then eight to each doubling, up to 256 KiB.
+// Size classes: steps of 16 bytes up to 128, then eight to each doubling, up to 2 MiB. Blocks of
+// the small classes, up to 32 KiB, share spans. Each of the others is a run of pages.
+//
+// Blocks a whole number of pages apart compete for the same few lines of the processor's cache. So
+// each such small class has a twin that is one line longer and takes all requests but aligned ones.
 #pragma once
 
 #include <algorithm>
 #include <array>
 
-#include "base/bits.hpp"
 #include "heap/geometry.hpp"
 
 namespace poolalloc::heap {
 
-inline constexpr size_t kMaxSmallBytes = 256 * kKiB;
-inline constexpr SizeClass kFirstClass = 1;
-inline constexpr SizeClass kClassEnd = 97;
-inline constexpr size_t kMaxSpanBlocks = kPageBytes / kMinAlignment;
+inline constexpr size_t kMaxSmallBytes = 32 * kKiB + kLineBytes;
+inline constexpr size_t kMaxClassBytes = 2 * kMiB;
+// Blocks up to this size leave no page untouched.
+inline constexpr size_t kMaxDenseBytes = kPageBytes + kLineBytes;
 
-// If `size` is a multiple of a power of two, so is the size of its class.
-constexpr SizeClass class_for(size_t size) {
-  if (size <= 128) return std::max<size_t>(divide_up(size, 16), 1);
-  const size_t step_shift = std::bit_width(size - 1) - 4;
-  return (step_shift - 4) * 8 + ((size - 1) >> step_shift) + 1;
-}
+inline constexpr SizeClass kFirstClass = 1;
+inline constexpr SizeClass kSmallEnd = 81;
+inline constexpr SizeClass kClassEnd = 129;
+static_assert(kClassEnd <= kClosed && kClosed + kSmallEnd <= kTagsPerNode);
+
+inline constexpr size_t kMaxSpanBlocks = kTileBytes / kMinAlignment;
 
 struct ClassInfo {
   uint32_t bytes;
-  uint16_t span_pages;
+  uint16_t span_tiles;  // 0 unless the class is small
   uint16_t span_blocks;
   uint64_t reciprocal;
 
   // offset / bytes, exact for every offset within a span.
   constexpr size_t index_of(size_t offset) const { return (offset * reciprocal) >> 40; }
+  constexpr size_t span_bytes() const { return span_tiles * kTileBytes; }
 };
 
-constexpr ClassInfo describe_class(SizeClass size_class) {
-  const size_t bytes = size_class <= 8
-                           ? size_t{16} * size_class
-                           : size_t{9 + (size_class - 1) % 8} << ((size_class - 1) / 8 + 3);
-  // Enough blocks to spread the cost of making a span, and at most 1/32 left over at its end.
-  size_t pages = bytes <= kKiB ? 1 : 2;
-  while (pages * kPageBytes % bytes > pages * kPageBytes / 32) ++pages;
-  return {static_cast<uint32_t>(bytes), static_cast<uint16_t>(pages),
-          static_cast<uint16_t>(pages * kPageBytes / bytes), (uint64_t{1} << 40) / bytes + 1};
+constexpr ClassInfo describe_class(size_t bytes) {
+  size_t tiles = 0;
+  if (bytes <= kMaxSmallBytes) {
+    // Enough blocks to spread the cost of making a span, and little left over at its end.
+    tiles = bytes <= 2 * kKiB ? 1 : 2;
+    while (tiles * kTileBytes % bytes > tiles * kTileBytes / (tiles < 3 ? 16 : 8)) ++tiles;
+  }
+  return {static_cast<uint32_t>(bytes), static_cast<uint16_t>(tiles),
+          static_cast<uint16_t>(std::max<size_t>(tiles * kTileBytes / bytes, 1)),
+          (uint64_t{1} << 40) / bytes + 1};
 }
 
 inline constexpr auto kClasses = [] {
   std::array<ClassInfo, kClassEnd> classes{};
-  for (SizeClass c = kFirstClass; c < kClassEnd; ++c) classes[c] = describe_class(c);
+  size_t bytes = kMinAlignment;
+  for (SizeClass c = kFirstClass; c < kClassEnd; ++c) {
+    classes[c] = describe_class(bytes);
+    if (bytes % kPageBytes == 0 && bytes < kMaxSmallBytes) {
+      classes[++c] = describe_class(bytes + kLineBytes);
+    }
+    bytes += std::max(std::bit_floor(bytes) / 8, kMinAlignment);
+  }
   return classes;
 }();
+static_assert(kClasses[kSmallEnd - 1].bytes == kMaxSmallBytes);
+static_assert(kClasses[kClassEnd - 1].bytes == kMaxClassBytes);
 
-constexpr size_t class_bytes(Tag tag) { return kClasses[class_of(tag)].bytes; }
+inline constexpr auto kBytesByTag = [] {
+  std::array<uint32_t, kTagsPerNode> bytes{};
+  for (Tag tag = 0; tag < kTagsPerNode; ++tag) {
+    if (class_of(tag) < kClassEnd) bytes[tag] = kClasses[class_of(tag)].bytes;
+  }
+  return bytes;
+}();
 
-inline constexpr size_t kMaxTableBytes = 32 * kKiB;
+constexpr size_t class_bytes(Tag tag) { return kBytesByTag[tag % kTagsPerNode]; }
+
+// The place of a size among the classes that are not twins.
+constexpr SizeClass step_for(size_t size) {
+  if (size <= 128) return std::max<size_t>(divide_up(size, 16), 1);
+  const size_t step_shift = std::bit_width(size - 1) - 4;
+  return (step_shift - 4) * 8 + ((size - 1) >> step_shift) + 1;
+}
+
+// For a `size` that is a multiple of a power of two, a class whose size is one too. Requires
+// size <= kMaxClassBytes.
+constexpr SizeClass aligned_class_for(size_t size) {
+  return step_for(size) + std::min<size_t>(excess(size, 1) / kPageBytes, 8);
+}
+
+// Requires size <= kMaxClassBytes.
+constexpr SizeClass class_for(size_t size) {
+  const SizeClass c = aligned_class_for(size);
+  if (kClasses[c - 1].bytes >= size && c > kFirstClass) return c - 1;
+  return c < kSmallEnd && kClasses[c].bytes % kPageBytes == 0 ? c + 1 : c;
+}
 
 // class_for with one load. All zero bits are a table that has yet to be filled.
 class ClassTable {
@@ -59,16 +99,16 @@ class ClassTable {
   constexpr void fill() {
     SizeClass c = kFirstClass;
     for (size_t i = 0; i < classes_.size(); ++i) {
-      if (i * kMinAlignment > kClasses[c].bytes) ++c;
+      if (i * kMinAlignment > kClasses[c].bytes) c = class_for(i * kMinAlignment);
       classes_[i] = c;
     }
   }
 
-  // Requires size <= kMaxTableBytes.
+  // Requires size <= kMaxSmallBytes.
   SizeClass look_up(size_t size) const { return classes_[divide_up(size, kMinAlignment)]; }
 
  private:
-  std::array<uint8_t, kMaxTableBytes / kMinAlignment + 1> classes_;
+  std::array<uint8_t, kMaxSmallBytes / kMinAlignment + 1> classes_;
 };
 
 }  // namespace poolalloc::heap

@@ -1,45 +1,50 @@
 #pragma once
 
+#include "base/relaxed.hpp"
 #include "heap/geometry.hpp"
 
 namespace poolalloc::heap {
 
-// A run of pages. Every page has one of these, outside user memory; the one of the run's first page
-// describes the run.
+// A run of pages that is in use. Every tile has one of these, outside user memory. No run is
+// shorter than a tile, so no two start in the same one, and that tile's Span describes the run.
 struct alignas(64) Span {
   enum class State : uint8_t {
-    kNone,  // not the first page of a run
-    kFree,
-    kCached,    // freed, but not yet to the page heap: in a RunCache or on its way
+    kNone,      // no run starts here
     kLarge,     // one block
-    kSmall,     // blocks of one size class
-    kSwept,     // as kSmall, idle, and its free pages were returned
-    kSweeping,  // as kSmall, on no list while its free pages are being returned
+    kCached,    // as kLarge, but free and in a cache
+    kOpen,      // small blocks
+    kClosed,    // as kOpen, but its free blocks are the last to be used
+    kSweeping,  // as kClosed, and on no list while its free pages are being returned
   };
 
   size_t bytes() const { return size_t{pages} * kPageBytes; }
   uintptr_t end() const { return start + bytes(); }
+  // For a large block.
+  uintptr_t block() const { return start + offset; }
 
-  Span* next;
+  Span* next;  // or, while it is kCached, the link of the cache's list
   Span* previous;
-  Span* first;  // set in every page of a small span, and in the last page of a free run
+  Span* first;  // small: set in every tile
   uintptr_t start;
   uint32_t pages;
-  State state;
-  uint8_t bin;           // free: which list of FreeRuns it is on
-  uint16_t free_blocks;  // small: the number of ones in the bitmap
-  uint32_t used_epoch;   // small: when it last handed out a block, or joined the partial list
-  uint8_t arena;         // large
-  uint8_t stripe;        // small, large or cached: which stripe of its arena it belongs to
+  // The lock of their SpanSet guards the next three, for small blocks.
+  Relaxed<State> state;
+  Relaxed<uint8_t> size_class;    // 0 for a large block that no cache takes
+  Relaxed<uint16_t> free_blocks;  // the number of ones in the bitmap
   union {
     uint64_t free_word;   // small, at most 64 blocks: a one for each free block
     uint64_t* free_bits;  // small, more blocks: the same, in the chunk's metadata
     void* note;           // large: the caller's
   };
-  union {
-    uint64_t purged;   // small: a one for each sweep unit that is not resident
-    size_t requested;  // large: the size last asked for
-  };
+  uint32_t requested;             // large: the size last asked for
+  uint32_t usable;                // large
+  uint16_t offset;                // large: of the block, within the first page
+  uint8_t kind;                   // of Evidence; 0 if the blocks are known to fill their pages
+  bool sampled;                   // Evidence may hold addresses in it
+  bool fresh;                     // small: some of its pages may be zero, or not resident
+  Relaxed<bool> measured;         // closed: no block has come back since gap_pages was set
+  Relaxed<uint8_t> gap_pages;     // closed: free pages that are resident
+  Relaxed<uint8_t> closed_epoch;  // closed: the low bits
 };
 static_assert(sizeof(Span) == 64);
 

@@ -1,81 +1,80 @@
-// The spans of one size class in one stripe of an arena.
-//
-// A span keeps its free blocks in a bitmap, not in a list. So blocks leave in address order however
-// they came back, a second free of the same block shows, and free pages hold nothing of ours and
-// can be returned while their neighbours live.
+// The spans of one size class in one domain.
 #pragma once
 
 #include <span>
 
 #include "base/list.hpp"
 #include "base/lock.hpp"
-#include "heap/page_heap.hpp"
+#include "heap/page_map.hpp"
 
 namespace poolalloc::heap {
 
-// The blocks at base + i * size, for each one i in the mask.
+// Counted by the reclaimer.
+inline constinit Relaxed<uint32_t> current_epoch;
+
+// Block i of the group starts at base + i * bytes.
 struct BlockGroup {
   uintptr_t base;
   uint64_t mask;
 };
 
-// The blocks of one word of a span's bitmap.
+// The blocks that one word of a span's bitmap stands for.
 struct ReturnedGroup {
   Span* span;
   size_t word;
   uint64_t mask;
 };
 
-// Makes a run of pages a span of small blocks, all free. And back: returns true if the run's pages
-// went to the kernel.
-void format_span(Span& span, Tag tag);
-bool unformat_span(Span& span);
+struct Carving {
+  size_t wanted;  // blocks
+  std::span<BlockGroup> groups;
+  bool zeroed = false;  // the caller will `clear` and `touch` the blocks itself
+  size_t filled = 0;    // groups
+};
 
-// All zero bits are an empty set. The methods take its tag. Those that may empty spans move them to
-// `empty`, for the caller to release.
-class alignas(64) SpanSet {
+// Blocks come from open spans, and first from those that were full most recently. A closed span has
+// another tag, so what is freed to it is not reused and it can empty. It is reopened when no open
+// one is left. Nothing depends on which of the two tags a free has read.
+//
+// All zero bits are an empty set.
+class alignas(kPadding) SpanSet {
  public:
-  // Takes up to `wanted` blocks. Returns the number of groups filled.
-  size_t take(Tag tag, size_t wanted, std::span<BlockGroup> groups);
+  // Adds to `carving` as far as it can. With `resident_only`, it reopens no span that lacks pages.
+  void take(Carving& carving, bool resident_only = false);
+  // Makes small blocks of the run, and takes from those.
+  void take_new(Tag tag, Span& span, Carving& carving);
+  // Aborts if a block is free already. Spans that are now empty go to `empty`, without tags.
+  void give(SizeClass size_class, std::span<const ReturnedGroup> groups, List<Span>& empty);
 
-  // The same from a newly formatted span, which joins the set.
-  size_t take_new(Tag tag, Span& span, size_t wanted, std::span<BlockGroup> groups);
+  // The next three are for the reclaimer, and do nothing unless the span is one of the set's.
 
-  // Aborts if one of the blocks is free already.
-  void give(Tag tag, std::span<const ReturnedGroup> groups, List<Span>& empty);
-
-  // Returns the free kernel pages of spans that were last used in `last_epoch` or before. True if
-  // younger spans remain.
-  bool sweep(Tag tag, PageHeap& pages, uint32_t last_epoch, List<Span>& empty);
-
-  bool is_free(Tag tag, uintptr_t block);
+  // Closes the span if it has `least_free` blocks free, and makes it the first to be reopened.
+  void close(SizeClass size_class, Span& span, size_t least_free);
+  // Sets gap_pages, for a closed span.
+  void measure(SizeClass size_class, Span& span);
+  // Returns the free pages of a closed span to the kernel. They must lie on no huge page.
+  void sweep(SizeClass size_class, Span& span, List<Span>& empty);
 
   size_t span_count() const { return span_count_.get(); }
   size_t free_blocks() const { return free_blocks_.get(); }
-  size_t purged_bytes() const { return purged_bytes_.get(); }
+  // Of the free blocks.
+  size_t closed_blocks() const { return closed_blocks_.get(); }
 
-  // Null, or what is wrong.
+  bool is_free(uintptr_t block);
   const char* verify(Tag tag);
-
-  void for_each_lock(LockVisitor visit) { visit(lock_); }
+  Lock& lock() { return lock_; }
 
  private:
-  size_t take_from(Span& span, const ClassInfo& info, size_t& wanted, std::span<BlockGroup> groups);
-  void relist(Span& span, const ClassInfo& info, bool was_full, List<Span>& empty);
-  void unlink(Span& span);
-  void link_as_recent(Span& span);
-  void retire(Span& span, const ClassInfo& info, List<Span>& empty);
+  void take_from(Span& span, Carving& carving);
+  void retire(Span& span, List<Span>& empty);
 
-  // Guards everything below and the Span records. Full spans are on no list.
   Lock lock_;
-  List<Span> partial_;  // by used_epoch, the latest first
-  List<Span> swept_;
+  // The lock guards the rest. Full spans are open, and on no list.
+  List<Span> open_;
+  List<Span> closed_;
   Relaxed<size_t> span_count_;
   Relaxed<size_t> free_blocks_;
-  Relaxed<size_t> purged_bytes_;
+  Relaxed<size_t> closed_blocks_;
 };
-
-// Counts the reclaimer's epochs, by which spans are stamped.
-inline constinit Relaxed<uint32_t> current_epoch;
 
 }  // namespace poolalloc::heap

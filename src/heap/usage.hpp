@@ -8,6 +8,9 @@
 
 namespace poolalloc::heap {
 
+// Since the reclaimer's poll last looked.
+inline constinit thread_local size_t grown_by_thread = 0;
+
 class alignas(kPadding) Usage {
  public:
   // Pages that were handed out or prefaulted and not returned since, whether touched or not.
@@ -17,6 +20,7 @@ class alignas(kPadding) Usage {
   size_t mapped() const { return mapped_.load(std::memory_order_relaxed); }
 
   void grew(size_t bytes) {
+    grown_by_thread += bytes;
     const size_t now = resident_.fetch_add(bytes, std::memory_order_relaxed) + bytes;
     size_t seen = peak();
     while (seen < now && !peak_.compare_exchange_weak(seen, now, std::memory_order_relaxed)) {

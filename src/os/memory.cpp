@@ -1,13 +1,16 @@
 #include "os/memory.hpp"
 
+#include <linux/futex.h>
 #include <linux/mempolicy.h>
 #include <sys/auxv.h>
 #include <sys/mman.h>
 
+#include <algorithm>
 #include <atomic>
 
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
+#include "os/file.hpp"
 
 namespace poolalloc::os {
 namespace {
@@ -33,8 +36,8 @@ uintptr_t map(size_t bytes, uintptr_t hint) {
       system_call(SYS_mmap, hint, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1));
 }
 
-uintptr_t map_aligned(size_t bytes, size_t alignment, uintptr_t hint) {
-  uintptr_t start = map(bytes, hint);
+uintptr_t map_aligned(size_t bytes, size_t alignment) {
+  uintptr_t start = map(bytes);
   if (start % alignment == 0) return start;
   unmap(start, bytes);
 
@@ -49,6 +52,35 @@ uintptr_t map_aligned(size_t bytes, size_t alignment, uintptr_t hint) {
   return aligned;
 }
 
+// By a hint, as sandboxes refuse MAP_FIXED_NOREPLACE.
+Placed map_at(uintptr_t start, size_t bytes) {
+  // Linux 6.7 to 6.12 pass over a hole that has no huge page to spare, unless the request is
+  // smaller.
+  size_t done = 0;
+  for (size_t piece = bytes; done < bytes;) {
+    const size_t length = std::min(piece, bytes - done);
+    const uintptr_t placed = map(length, start + done);
+    if (placed == start + done) {
+      done += length;
+      continue;
+    }
+    if (placed != 0) unmap(placed, length);
+    if (placed == 0 || length <= kMiB) {
+      if (done != 0) unmap(start, done);
+      return placed == 0 ? Placed::kRefused : Placed::kOccupied;
+    }
+    piece = kMiB;
+  }
+  return Placed::kMapped;
+}
+
+uintptr_t find_room(size_t bytes) {
+  const uintptr_t start = address_or_zero(
+      system_call(SYS_mmap, 0, bytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1));
+  if (start != 0) unmap(start, bytes);
+  return start;
+}
+
 uintptr_t map_small_pages(size_t bytes) {
   const uintptr_t start = map(bytes);
   if (start != 0) advise_huge(start, bytes, false);
@@ -57,8 +89,9 @@ uintptr_t map_small_pages(size_t bytes) {
 
 bool unmap(uintptr_t start, size_t bytes) { return system_call(SYS_munmap, start, bytes) == 0; }
 
-uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes) {
-  return address_or_zero(system_call(SYS_mremap, start, old_bytes, new_bytes, MREMAP_MAYMOVE));
+uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes, bool may_move) {
+  return address_or_zero(
+      system_call(SYS_mremap, start, old_bytes, new_bytes, may_move ? MREMAP_MAYMOVE : 0));
 }
 
 bool purge(uintptr_t start, size_t bytes) {
@@ -87,6 +120,41 @@ void prefault(uintptr_t start, size_t bytes) {
 
 void advise_huge(uintptr_t start, size_t bytes, bool huge) {
   system_call(SYS_madvise, start, bytes, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+}
+
+// Advice on a part splits the page. Before Linux 5.4 there is no harmless advice that does.
+void split_huge_page(uintptr_t address) {
+  constexpr int kCold = 20;
+  system_call(SYS_madvise, align_down(address, page_size()), page_size(), kCold);
+}
+
+bool huge_pages_allowed() {
+  char buffer[64];
+  const std::string_view modes = read_file("/sys/kernel/mm/transparent_hugepage/enabled", buffer);
+  const size_t chosen = modes.find('[');
+  return chosen < modes.size() - 1 && !modes.empty() && modes[chosen + 1] != 'n';
+}
+
+void collapse_huge_pages(uintptr_t start, size_t bytes) {
+  constexpr int kCollapse = 25;  // since Linux 6.1
+  system_call(SYS_madvise, start, bytes, kCollapse);
+}
+
+// With nobody to wake or move, the call only compares.
+bool word_differs(uintptr_t address, uint32_t value) {
+  return system_call(SYS_futex, address, FUTEX_CMP_REQUEUE_PRIVATE, 0, 0, address, value) ==
+         -EAGAIN;
+}
+
+size_t anonymous_bytes() {
+  char buffer[128];
+  size_t fields[3] = {};  // in pages: all, resident, and resident files
+  size_t field = 0;
+  for (const char letter : read_file("/proc/thread-self/statm", buffer)) {
+    if (letter == ' ' && ++field == 3) break;
+    if (letter != ' ') fields[field] = fields[field] * 10 + (letter - '0');
+  }
+  return excess(fields[1], fields[2]) * page_size();
 }
 
 void prefer_node(uintptr_t start, size_t bytes, NodeId node) {

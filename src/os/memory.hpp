@@ -13,15 +13,22 @@ size_t page_size();
 uintptr_t map(size_t bytes, uintptr_t hint = 0);
 
 // As map, at a multiple of `alignment`.
-uintptr_t map_aligned(size_t bytes, size_t alignment, uintptr_t hint = 0);
+uintptr_t map_aligned(size_t bytes, size_t alignment);
+
+// As map, there or not at all.
+enum class Placed : uint8_t { kMapped, kOccupied, kRefused };
+Placed map_at(uintptr_t start, size_t bytes);
+
+// Where the kernel would put a mapping of this size now, or 0.
+uintptr_t find_room(size_t bytes);
 
 // As map, for sparse tables: never backed by huge pages.
 uintptr_t map_small_pages(size_t bytes);
 
 bool unmap(uintptr_t start, size_t bytes);
 
-// Resizes a mapping and may move it. Returns 0 and leaves it as it was on failure.
-uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes);
+// Resizes a mapping. Returns its start, or 0 and leaves it as it was.
+uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes, bool may_move);
 
 // Gives whole pages back to the kernel. Returns true only if they now read as zeros, which is not
 // so for locked pages, or under emulators that ignore the advice.
@@ -32,6 +39,20 @@ void prefault(uintptr_t start, size_t bytes);
 
 // Asks for transparent huge pages, or rules them out.
 void advise_huge(uintptr_t start, size_t bytes, bool huge);
+
+// The kernel frees no part of a huge page until it is split, though the resident size falls.
+void split_huge_page(uintptr_t address);
+
+// Whether the system allows huge pages on request. Reads a file.
+bool huge_pages_allowed();
+// Moves the range to huge pages now, even if the system does not allow them. Only a hint.
+void collapse_huge_pages(uintptr_t start, size_t bytes);
+
+// Whether the word there is readable, and not `value`. Safe for any aligned address.
+bool word_differs(uintptr_t address, uint32_t value);
+
+// What the kernel counts as the process's resident anonymous memory, or 0. Reads a file.
+size_t anonymous_bytes();
 
 // The kernel's number of a NUMA node.
 using NodeId = int;

@@ -1,13 +1,14 @@
 #include "os/metadata.hpp"
 
 #include <cstring>
+#include <utility>
 
 #include "base/bits.hpp"
 
 namespace poolalloc::os {
 namespace {
 
-constexpr size_t kSlabBytes = 256 * kKiB;
+constexpr size_t kSlabBytes = 64 * kKiB;
 constexpr size_t kLargestPiece = 16 * kKiB;
 
 struct FreePiece {
@@ -22,6 +23,22 @@ constinit FreePiece* free_pieces[kLargestPiece / kPadding + 1] = {};
 
 bool has_own_mapping(size_t bytes, NodeId node) { return bytes > kLargestPiece || node != kNoNode; }
 
+// Sets `slab` to 0 if it makes use of it.
+void* take_piece(size_t bytes, uintptr_t& slab) {
+  const Guard guard(lock);
+  if (FreePiece* piece = free_pieces[bytes / kPadding]) {
+    free_pieces[bytes / kPadding] = piece->next;
+    return std::memset(piece, 0, bytes);
+  }
+  if (slab_end - slab_next < bytes) {
+    if (slab == 0) return nullptr;
+    slab_next = std::exchange(slab, 0);
+    slab_end = slab_next + kSlabBytes;
+  }
+  slab_next += bytes;
+  return pointer_to(slab_next - bytes);
+}
+
 }  // namespace
 
 void* allocate_metadata(size_t bytes, NodeId node) {
@@ -32,19 +49,13 @@ void* allocate_metadata(size_t bytes, NodeId node) {
     return pointer_to(start);
   }
   bytes = align_up(bytes, kPadding);
-  const Guard guard(lock);
-  if (FreePiece* piece = free_pieces[bytes / kPadding]) {
-    free_pieces[bytes / kPadding] = piece->next;
-    return std::memset(piece, 0, bytes);
-  }
-  if (slab_end - slab_next < bytes) {
-    const uintptr_t slab = map_small_pages(kSlabBytes);
-    if (slab == 0) return nullptr;
-    slab_next = slab;
-    slab_end = slab + kSlabBytes;
-  }
-  slab_next += bytes;
-  return pointer_to(slab_next - bytes);
+  // The slab is mapped without the lock, and goes back if another thread was quicker.
+  uintptr_t slab = 0;
+  void* piece = take_piece(bytes, slab);
+  if (piece == nullptr && (slab = map_small_pages(kSlabBytes)) != 0)
+    piece = take_piece(bytes, slab);
+  if (slab != 0) unmap(slab, kSlabBytes);
+  return piece;
 }
 
 void free_metadata(void* memory, size_t bytes, NodeId node) {

@@ -4,7 +4,6 @@
 #include <sched.h>
 #include <sys/prctl.h>
 #include <sys/random.h>
-#include <sys/resource.h>
 
 #include <cerrno>
 #include <climits>
@@ -39,12 +38,6 @@ uint64_t random_bits() {
   if (system_call(SYS_getrandom, &bits, sizeof bits, GRND_NONBLOCK) == sizeof bits) return bits;
   // Early in boot, or refused. AT_RANDOM is no substitute: it is the stack protector's secret.
   return (address_of(&bits) ^ monotonic_time()) * 0x9e3779b97f4a7c15;
-}
-
-uint64_t minor_faults() {
-  rusage usage{};
-  system_call(SYS_getrusage, RUSAGE_SELF, &usage);
-  return usage.ru_minflt;
 }
 
 Nanoseconds monotonic_time() {

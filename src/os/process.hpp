@@ -34,9 +34,6 @@ bool may_be_filtered();
 
 uint64_t random_bits();
 
-// Page faults of the whole process so far.
-uint64_t minor_faults();
-
 using Nanoseconds = uint64_t;
 inline constexpr Nanoseconds kMillisecond = 1'000'000;
 inline constexpr Nanoseconds kSecond = 1000 * kMillisecond;

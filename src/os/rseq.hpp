@@ -1,9 +1,9 @@
 // Restartable sequences on per-CPU lists.
 //
-// A list is one word: the first block's address << 16 | room, the number of pushes that still fit.
-// The word 0 is both empty and full. A block's first word is its link: (step << 16) ^ secret, where
-// the step leads from its address to the next block's, or to 0. So a pop adds the step to the list,
-// and a push finds a double free in the subtraction that it needs anyway.
+// A list is one word: the first block's address << 16 | capacity << 8 | room, the number of pushes
+// that still fit. The word 0 is both empty and full. A block's first word is its link: (step << 16)
+// ^ secret, where the step leads from its address to the next block's, or to 0. So a pop adds the
+// step to the list, and a push finds a double free in the subtraction that it needs anyway.
 //
 // Each section reads the CPU id, finds the list at `slot + table[cpu]`, and commits with a single
 // store. It writes no field of the kernel's area but rseq_cs. A section that the kernel aborts does
@@ -22,7 +22,8 @@ namespace poolalloc::os::rseq {
 inline constexpr uint32_t kMaxCpus = 16384;
 
 inline constexpr int kAddressShift = 16;
-inline constexpr uint64_t kRoomMask = 0xffff;
+inline constexpr uint64_t kRoomMask = 0xff;
+inline constexpr int kCapacityShift = 8;
 // These bits of an unmasked link are zero, as blocks are aligned to 16 bytes.
 inline constexpr uint64_t kLinkCheckMask = 0xfffff;
 
@@ -57,8 +58,8 @@ template <ptrdiff_t kTable, ptrdiff_t kLists>
 inline bool push(AreaOffset area, const void* base, size_t index, const uint64_t& secret,
                  void* block);
 
-// Swaps the whole list with `list`. Fails if the CPU's table entry is 0.
-inline bool exchange(AreaOffset area, const ptrdiff_t* table, uintptr_t slot, uint64_t& list);
+// Swaps the whole list with `list`. Returns the CPU's table entry, and fails if that is 0.
+inline ptrdiff_t exchange(AreaOffset area, const ptrdiff_t* table, uintptr_t slot, uint64_t& list);
 
 }  // namespace poolalloc::os::rseq
 

@@ -85,7 +85,7 @@ template <ptrdiff_t kTable, ptrdiff_t kLists>
                     "ldrsw %[cache], [%[area], #4]\n"
                     "ldr %[cache], [%[table], %[cache], lsl #3]\n"
                     "ldr %[step], [%[slot], %[cache]]\n"
-                    "tst %[step], #0xffff\n"
+                    "tst %[step], #0xff\n"
                     "b.eq %l[miss]\n"
                     "sub %[step], %[step], #1\n"
                     "mov %[list], %[step]\n"
@@ -107,8 +107,8 @@ miss:
   return false;
 }
 
-[[gnu::always_inline]] inline bool exchange(AreaOffset area, const ptrdiff_t* table, uintptr_t slot,
-                                            uint64_t& list) {
+[[gnu::always_inline]] inline ptrdiff_t exchange(AreaOffset area, const ptrdiff_t* table,
+                                                 uintptr_t slot, uint64_t& list) {
   uint64_t cache = 0;
   uint64_t old = 0;
   asm volatile goto(
@@ -125,9 +125,9 @@ miss:
       : miss);
   asm("");
   list = old;
-  return true;
+  return static_cast<ptrdiff_t>(cache);
 miss:
-  return false;
+  return 0;
 }
 
 }  // namespace poolalloc::os::rseq

@@ -80,7 +80,7 @@ template <ptrdiff_t kTable, ptrdiff_t kLists>
                     "mov %c[table](%[base], %[cache], 8), %[cache]\n"
                     "add %[base], %[cache]\n"
                     "mov %c[lists](%[cache], %[index], 8), %[step]\n"
-                    "sub $1, %w[step]\n"
+                    "sub $1, %b[step]\n"
                     "jb %l[miss]\n"
                     "mov %w[step], %w[list]\n"
                     "sub %[list], %[step]\n"
@@ -100,8 +100,8 @@ miss:
   return false;
 }
 
-[[gnu::always_inline]] inline bool exchange(AreaOffset area, const ptrdiff_t* table, uintptr_t slot,
-                                            uint64_t& list) {
+[[gnu::always_inline]] inline ptrdiff_t exchange(AreaOffset area, const ptrdiff_t* table,
+                                                 uintptr_t slot, uint64_t& list) {
   uint64_t cache = 0;
   uint64_t old = 0;
   asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[cache]")  //
@@ -118,9 +118,9 @@ miss:
                     : miss);
   asm("");
   list = old;
-  return true;
+  return static_cast<ptrdiff_t>(cache);
 miss:
-  return false;
+  return 0;
 }
 
 }  // namespace poolalloc::os::rseq

@@ -1,4 +1,4 @@
-// One bit that says "this chain may hold something", in a word shared by 64 shards.
+// One bit that says "this chain may hold something", in a word shared by 16 shards.
 #pragma once
 
 #include <atomic>
@@ -17,7 +17,7 @@ template <typename Platform = NativePlatform>
 class Hint {
  public:
   using Word = typename Platform::template Atomic<uint64_t>;
-  static constexpr uint32_t kShardsPerWord = 64;
+  static constexpr uint32_t kShardsPerWord = 16;  // more would contend for its cache line
 
   Hint(Word& word, uint32_t shard) : word_(word), bit_(uint64_t{1} << shard % kShardsPerWord) {}
 

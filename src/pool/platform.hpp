@@ -22,12 +22,8 @@ struct NativePlatform {
   static constexpr uint32_t kFirstRing = 8;  // slots
   static constexpr uint32_t kLargestRing = uint32_t{1} << 20;
 
-  static void* allocate(size_t bytes, os::NodeId node) {
-    return os::allocate_metadata(bytes, node);
-  }
-  static void deallocate(void* memory, size_t bytes, os::NodeId node) {
-    os::free_metadata(memory, bytes, node);
-  }
+  static void* allocate(size_t bytes) { return os::allocate_metadata(bytes); }
+  static void deallocate(void* memory, size_t bytes) { os::free_metadata(memory, bytes); }
 };
 
 }  // namespace poolalloc::pool

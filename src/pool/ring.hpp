@@ -17,7 +17,7 @@ struct Ring {
   // Returns null if there is no memory.
   static Ring* create(uint32_t capacity, Ring* previous) {
     // On no particular node: that would take a page for each ring.
-    void* const memory = Platform::allocate(bytes(capacity), os::kNoNode);
+    void* const memory = Platform::allocate(bytes(capacity));
     if (memory == nullptr) return nullptr;
     Slot* const slots = slots_of(memory);
     for (uint32_t index = 0; index < capacity; ++index) new (slots + index) Slot(T{});
@@ -28,7 +28,7 @@ struct Ring {
     const uint32_t capacity = ring->values.capacity();
     for (uint32_t index = 0; index < capacity; ++index) slots_of(ring)[index].~Slot();
     ring->~Ring();
-    Platform::deallocate(ring, bytes(capacity), os::kNoNode);
+    Platform::deallocate(ring, bytes(capacity));
   }
 
   PoolDequeue<T, Platform> values;

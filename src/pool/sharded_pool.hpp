@@ -34,10 +34,6 @@ class ShardedPool {
   using Push = typename PoolShard::Push;
 
  public:
-  // The node for shards made from now on. A pool that will be destroyed must keep the node that
-  // it had at its first put.
-  void set_node(os::NodeId node) { node_.store(node - os::kNoNode, std::memory_order_relaxed); }
-
   // Returns false if the value was not taken: the chain holds `limit` values, there is no memory,
   // or both this shard and its neighbour are pinned.
   bool put(uint32_t shard, uint32_t lane, T value, uint32_t limit) {
@@ -57,11 +53,9 @@ class ShardedPool {
   T get(uint32_t shard, uint32_t lane, std::span<const ShardRange> steal_order) {
     const uint32_t local = local_chain(lane);
     const T value = pop_own(shard, local, false);
-    return value != T{} || !may_hold(lane) ? value : get_slow(shard, local, steal_order);
+    if (value != T{} || (shard_end() <= kGroup && !may_hold(lane))) return value;
+    return get_slow(shard, local, steal_order);
   }
-
-  // The first step of `get` alone.
-  T pop_head(uint32_t shard, uint32_t lane) { return pop_own(shard, local_chain(lane), false); }
 
   // Locals become victims. Victims that were not dropped first become locals. Rotations of one
   // lane must not overlap.
@@ -139,7 +133,7 @@ class ShardedPool {
   void destroy() {
     for_each_shard([&](uint32_t index, PoolShard& shard) {
       shard.free_rings();
-      discard(&shard, node());
+      discard(&shard);
       Group& group = groups_[index / kGroup];
       group.shards[index % kGroup].store(nullptr, std::memory_order_relaxed);
       for (auto& word : group.hints) word.store(0, std::memory_order_relaxed);
@@ -149,7 +143,7 @@ class ShardedPool {
  private:
   static constexpr uint32_t kGroup = std::min(Hint<Platform>::kShardsPerWord, Platform::kShards);
 
-  // All that 64 shards need lies together, so a small machine touches only the first group.
+  // All that a word's shards need lies together, so a small machine touches only the first group.
   struct Group {
     typename Hint<Platform>::Word hints[2 * Lanes]{};  // by chain
     Atomic<PoolShard*> shards[kGroup]{};
@@ -169,13 +163,11 @@ class ShardedPool {
     return groups_[shard / kGroup].shards[shard % kGroup].load(std::memory_order_acquire);
   }
 
-  // Relaxed: these two publish nothing but themselves.
+  // Relaxed: it publishes nothing but itself.
   uint32_t shard_end() const { return shard_end_.load(std::memory_order_relaxed); }
-  os::NodeId node() const { return node_.load(std::memory_order_relaxed) + os::kNoNode; }
 
   [[gnu::noinline]] PoolShard* create(uint32_t index) {
-    const os::NodeId home = node();
-    void* const memory = Platform::allocate(sizeof(PoolShard), home);
+    void* const memory = Platform::allocate(sizeof(PoolShard));
     if (memory == nullptr) return nullptr;
     auto* const shard = new (memory) PoolShard;
     // First, so that whoever finds the shard also finds it counted; the exchange below releases it.
@@ -189,13 +181,13 @@ class ShardedPool {
             winner, shard, std::memory_order_acq_rel)) {
       return shard;
     }
-    discard(shard, home);
+    discard(shard);
     return winner;
   }
 
-  static void discard(PoolShard* shard, os::NodeId home) {
+  static void discard(PoolShard* shard) {
     shard->~PoolShard();
-    Platform::deallocate(shard, sizeof(PoolShard), home);
+    Platform::deallocate(shard, sizeof(PoolShard));
   }
 
   [[gnu::noinline]] bool put_next_door(uint32_t shard, uint32_t chain, T value, uint32_t limit) {
@@ -282,7 +274,6 @@ class ShardedPool {
   }
 
   Atomic<uint32_t> shard_end_{0};  // above the index of every shard that exists
-  Atomic<os::NodeId> node_{0};     // counted from kNoNode
   Atomic<uint8_t> sides_[Lanes]{};
   // Hints are written often, the fields above hardly ever.
   alignas(kPadding) Group groups_[Platform::kShards / kGroup];

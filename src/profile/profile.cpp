@@ -31,6 +31,23 @@ uint64_t make_seed() {
   return seed;
 }
 
+// Of the caller's caller, and with no amount yet. Null if memory has run out.
+[[gnu::always_inline]] inline Sample* make_sample() {
+  void* memory = os::allocate_metadata(sizeof(Sample));
+  if (memory == nullptr) return nullptr;
+  uintptr_t frames[kMaxFrames];
+  if (Site* site = find_site({frames, capture_stack(frames)})) return new (memory) Sample{site, {}};
+  os::free_metadata(memory, sizeof(Sample));
+  return nullptr;
+}
+
+void count(Sample& sample, Amount amount) {
+  sample.amount = amount;
+  sample.site->live.add(amount);
+  sample.site->allocated.add(amount);
+  track_peak(amount.bytes);
+}
+
 }  // namespace
 
 void* allocate_sampled(size_t size, size_t alignment, bool zeroed, size_t padding) {
@@ -38,24 +55,25 @@ void* allocate_sampled(size_t size, size_t alignment, bool zeroed, size_t paddin
   const size_t weight = thread_sampler.weigh(size);
   if (weight == 0) return cache::allocate(size + padding, alignment, zeroed);
 
-  if (void* memory = os::allocate_metadata(sizeof(Sample))) {
-    uintptr_t frames[kMaxFrames];
-    if (Site* site = find_site({frames, capture_stack(frames)})) {
-      auto* sample = new (memory) Sample{site, {(weight + size / 2) / size, weight}};
-      if (void* block = cache::allocate_own_pages(size + padding, alignment, zeroed, sample)) {
-        site->live.add(sample->amount);
-        site->allocated.add(sample->amount);
-        track_peak(weight);
-        return block;
-      }
+  if (Sample* sample = make_sample()) {
+    if (void* block = cache::allocate_own_pages(size + padding, alignment, zeroed, sample)) {
+      count(*sample, {(weight + size / 2) / size, weight});
+      return block;
     }
-    os::free_metadata(memory, sizeof(Sample));
+    os::free_metadata(sample, sizeof(Sample));
   }
   // Short of memory, lose the sample and not the allocation.
   return cache::allocate(size + padding, alignment, zeroed);
 }
 
-void resize_sample(void* note, size_t size) {
+void resample(void* block, void* note, size_t size) {
+  if (note == nullptr) {
+    if (Sample* sample = make_sample()) {
+      heap::set_note(block, sample);
+      count(*sample, {1, size});
+    }
+    return;
+  }
   Sample& sample = *static_cast<Sample*>(note);
   sample.site->live.subtract(sample.amount);
   sample.site->allocated.add({0, excess(size, sample.amount.bytes)});

@@ -27,19 +27,17 @@ inline bool should_sample(size_t size) { return sampling() && !thread_sampler.sk
 // after all, it has a note.
 void* allocate_sampled(size_t size, size_t alignment, bool zeroed = false, size_t padding = 0);
 
-// The block with this note was resized without a copy. `size` is at least Sampler::kWindow: a block
-// that becomes smaller than that must be allocated anew, to take its chance like any other.
-void resize_sample(void* note, size_t size);
-
 // Whether a block with pages of its own, and this note or none, may be resized without a copy. A
-// profile must not gain or lose a block by that.
-inline bool may_resize(const void* note, size_t /*old_size*/, size_t size) {
-  return note != nullptr ? size >= Sampler::kWindow : !sampling();
+// sample that becomes smaller than the window must be allocated anew, to take its chance like any
+// other block.
+inline bool may_resize(const void* note, size_t size) {
+  return size >= Sampler::kWindow || (note == nullptr && !sampling());
 }
 
-// It was, and is now at `block`.
-inline void resized(void* /*block*/, void* note, size_t /*old_size*/, size_t size) {
-  if (note != nullptr) resize_sample(note, size);
+// It was, and is now at `block`. It is a sample from now on if a new block of its size would be.
+void resample(void* block, void* note, size_t size);
+inline void resized(void* block, void* note, size_t size) {
+  if (note != nullptr || (sampling() && size >= Sampler::kWindow)) resample(block, note, size);
 }
 
 // The block with this note is being freed.

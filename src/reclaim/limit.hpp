@@ -11,12 +11,13 @@ size_t memory_limit();
 // From now on the cgroup's limit is ignored. 0 means none.
 void set_memory_limit(size_t bytes);
 
-// Takes the cgroup's limit unless one was set. It reads files, but only at the first call and each
-// time that the heap has doubled.
-void follow_cgroup();
+// Takes the cgroup's limit unless one was set, and the system's setting for huge pages. It reads
+// files, but only at the first call and each time that the heap has doubled.
+void follow_system();
 
-// Releases idle memory if the heap is near the limit, or holds much of it with no thread to return
-// it. True near the limit: the caller should then come back soon.
+// Sets the caches' budget, and releases idle memory if the heap grows beside it, is near the limit,
+// or holds much of it with no thread to return it. True near the limit: the caller should then come
+// back soon.
 bool enforce_bounds();
 
 }  // namespace poolalloc::reclaim

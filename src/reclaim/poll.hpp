@@ -4,6 +4,7 @@
 
 #include <cstddef>
 
+#include "heap/usage.hpp"
 #include "reclaim/thread.hpp"
 
 namespace poolalloc::reclaim {
@@ -17,7 +18,8 @@ void attend(After call);
 inline void poll(After call, size_t bytes = 0) {
   detail::poll_countdown -= 1 + static_cast<ptrdiff_t>(bytes >> 16);
   // Relaxed: see thread_main.
-  if (detail::poll_countdown < 0 || thread_dozing.load(std::memory_order_relaxed) != 0) {
+  if (detail::poll_countdown < 0 || heap::grown_by_thread >= kMiB ||
+      thread_dozing.load(std::memory_order_relaxed) != 0) {
     detail::attend(call);
   }
 }

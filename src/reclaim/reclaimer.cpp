@@ -1,38 +1,112 @@
 #include "reclaim/reclaimer.hpp"
 
-#include "cache/aging.hpp"
+#include "cache/budget.hpp"
+#include "cache/private_cache.hpp"
 #include "cache/shared.hpp"
 #include "heap/usage.hpp"
 #include "reclaim/observer.hpp"
+#include "reclaim/tending.hpp"
+#include "reclaim/turn.hpp"
 
 namespace poolalloc::reclaim {
 namespace {
 
-// A span is swept when this many epochs have begun since it was used; as long as free pages wait.
-constexpr uint32_t kSweepAge = 2;
+using heap::Domain;
+using heap::kChunkBytes;
+using heap::PageHeap;
+using heap::SizeClass;
 
-// Sweeping breaks huge pages, so free blocks stay while they are under this share of the heap.
-constexpr size_t kToleratedShare = 16;
+// A span's free pages wait as long as idle pages do.
+constexpr int kSweepAge = 2;
+
+// A class is healed once its gaps are this share of its blocks in use. From the second share on, a
+// few cached blocks may be all that keeps many spans from emptying, and so they are dropped.
+constexpr size_t kHealedShare = 8;
+constexpr size_t kPinnedShare = 2;
+
+// Idle pages among used ones stay while they are under this share of those.
+constexpr size_t kToleratedShare = 32;
+
+// One epoch's work on a page heap is a few tens of milliseconds at most.
+constexpr size_t kEpochBytes = kGiB;
+constexpr size_t kEpochSpans = 32768;
 
 constinit std::atomic<uint64_t> epochs_done{0};
+constinit Relaxed<bool> may_collapse;
+
+template <typename Visit>
+void for_each_page_heap(Visit visit) {
+  heap::for_each_domain([&](Domain& domain) {
+    visit(domain.sparse);
+    visit(domain.filled);
+  });
+}
+
+size_t gap_bytes(const Domain& domain) {
+  size_t bytes = 0;
+  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
+    bytes += domain.spans[c].free_blocks() * heap::kClasses[c].bytes;
+  }
+  return bytes;
+}
+
+void heal(Domain& domain) {
+  Classes classes;
+  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
+    classes[c] = is_fragmented(domain, c, kHealedShare);
+    if (is_fragmented(domain, c, kPinnedShare)) cache::drop_chains(c);
+  }
+  close_spans(domain, classes, false);
+}
+
+// So that their free pages can be swept, if the gaps in open spans exceed `tolerated` bytes.
+void close_all(Domain& domain, size_t tolerated) {
+  Classes classes;
+  size_t gaps = 0;
+  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
+    const size_t blocks = excess(domain.spans[c].free_blocks(), domain.spans[c].closed_blocks());
+    classes[c] = blocks != 0;
+    gaps += blocks * heap::kClasses[c].bytes;
+  }
+  if (gaps > tolerated) close_spans(domain, classes, true);
+}
+
+// True if a later epoch will have more to do here.
+bool age(PageHeap& pages) {
+  const size_t aged = pages.age();
+  const size_t young = excess(pages.idle_bytes(), aged);
+  const size_t tolerated = std::min(pages.used_bytes(), heap::usage.resident()) / kToleratedShare;
+  size_t due = std::min(aged, kEpochBytes);
+  due = excess(due, release_chunks(pages, due));
+  Scraping scraping = {excess(due, tolerated), kSweepAge, kChunkBytes / 4, kEpochSpans};
+  scrape_chunks(pages, scraping);
+  return scraping.pending || scraping.spans_left == 0 || aged > kEpochBytes ||
+         (young != 0 && pages.idle_bytes() > std::min(tolerated, kChunkBytes - 1));
+}
 
 }  // namespace
 
 bool run_epoch() {
-  const size_t returned_before = heap::usage.returned();
-  heap::current_epoch.add(1);
-  bool pending = cache::age();
-  for (uint32_t i = 0; i < heap::arena_count(); ++i) {
-    heap::Arena& arena = heap::arena(i);
-    pending |= arena.pages.age();
-    // Pages that are still idle were in use a moment ago, and a workload that cycles will be back.
-    const size_t working_set = arena.live_span_bytes() + arena.pages.idle_bytes();
-    if (arena.idle_span_bytes() > working_set / kToleratedShare) {
-      pending |= arena.sweep(i, heap::current_epoch.get() - kSweepAge);
-    }
+  bool pending = true;
+  if (const Turn turn(true); turn) {
+    const size_t returned_before = heap::usage.returned();
+    heap::current_epoch.add(1);
+    pending = cache::drain_lists();
+    pending |= cache::age_chains();
+    cache::budget.halve();
+    // With nothing in any cache, the program has been idle for an epoch.
+    const bool idle = !pending;
+    heap::for_each_domain([&](Domain& domain) {
+      domain.drop_spare();
+      heal(domain);
+      if (idle) close_all(domain, excess(domain.used_bytes(), gap_bytes(domain)) / 16);
+      pending |= age(domain.sparse);
+      pending |= age(domain.filled);
+      pending |= rejoin_chunks(domain.filled, may_collapse.get());
+    });
+    cache::collect_rings();
+    pending |= heap::usage.returned() != returned_before;
   }
-  cache::collect_rings();
-  if (heap::usage.returned() != returned_before) heap::forget_peak();
   epochs_done.fetch_add(1, std::memory_order_relaxed);
   notify_observer(Moment::kEpoch);
   return pending;
@@ -40,25 +114,72 @@ bool run_epoch() {
 
 uint64_t epochs() { return epochs_done.load(std::memory_order_relaxed); }
 
-size_t release_all() {
+size_t release_all(bool wait) {
   const size_t returned_before = heap::usage.returned();
-  cache::drain_all();
-  for (uint32_t i = 0; i < heap::arena_count(); ++i) {
-    heap::arena(i).sweep(i, heap::current_epoch.get());
+  if (const Turn turn(wait); turn) {
+    cache::drain_own_lists();
+    cache::drain_lists();
+    for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) cache::drop_chains(c);
+    heap::for_each_domain([](Domain& domain) {
+      domain.drop_spare();
+      close_all(domain, 0);
+    });
+    for_each_page_heap([](PageHeap& pages) {
+      release_chunks(pages, SIZE_MAX);
+      Scraping scraping = {SIZE_MAX, 0, kChunkBytes / 16, SIZE_MAX};
+      scrape_chunks(pages, scraping);
+    });
+    cache::collect_rings();
   }
-  heap::purge_pages(SIZE_MAX);
-  cache::collect_rings();
-  heap::forget_peak();
   notify_observer(Moment::kChange);
   return heap::usage.returned() - returned_before;
 }
 
-size_t idle_bytes() {
-  size_t bytes = heap::idle_page_bytes() + cache::chain_bytes();
-  for (uint32_t i = 0; i < heap::arena_count(); ++i) {
-    bytes += heap::arena(i).idle_span_bytes() + heap::arena(i).cached_run_bytes();
+size_t release_idle(size_t bytes, bool splitting) {
+  const Turn turn(false);
+  size_t left = turn ? bytes : 0;
+  const size_t wanted = left;
+  if (turn) heap::for_each_domain([](Domain& domain) { domain.drop_spare(); });
+  for_each_page_heap([&](PageHeap& pages) {
+    if (left != 0 && pages.idle_bytes() != 0) left = excess(left, release_chunks(pages, left));
+  });
+  for_each_page_heap([&](PageHeap& pages) {
+    if (left == 0 || pages.idle_bytes() == 0 || !(splitting || &pages == &pages.domain().sparse)) {
+      return;
+    }
+    Scraping scraping = {left, 0, kChunkBytes / 8, 0};
+    scrape_chunks(pages, scraping);
+    left = scraping.idle_bytes;
+  });
+  return wanted - left;
+}
+
+void age_for_growth(size_t bytes) {
+  const Turn turn(false);
+  if (!turn) return;
+  if (cache::age_chains() && bytes > cache::chain_bytes()) cache::age_chains();
+  const heap::Domain& own = cache::domain_of(cache::current_site());
+  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
+    const size_t gaps = own.spans[c].free_blocks() * heap::kClasses[c].bytes;
+    if (gaps < kChunkBytes / 4 || !is_fragmented(own, c, kPinnedShare)) continue;
+    cache::drain_own_lists(c);
+    cache::drop_chains(c);
   }
+}
+
+size_t idle_page_bytes() {
+  size_t bytes = 0;
+  heap::for_each_domain(
+      [&](Domain& domain) { bytes += domain.idle_bytes() + domain.spare_bytes(); });
   return bytes;
 }
+
+size_t idle_bytes() {
+  size_t bytes = idle_page_bytes() + cache::chain_bytes();
+  heap::for_each_domain([&](const Domain& domain) { bytes += gap_bytes(domain); });
+  return bytes;
+}
+
+void allow_collapse() { may_collapse.set(true); }
 
 }  // namespace poolalloc::reclaim

@@ -1,4 +1,5 @@
-// The epoch cycle: what ages, what is dropped and what goes back to the kernel.
+// The one place that drains caches, closes spans and returns pages: by epochs, as the heap grows,
+// at the limit, and on request.
 #pragma once
 
 #include <cstddef>
@@ -15,10 +16,25 @@ bool run_epoch();
 // Epochs completed.
 uint64_t epochs();
 
-// Empties every cache and returns every free page. Returns the bytes given back.
-size_t release_all();
+// Empties every cache and returns every free page, but for the last sixteenth of a huge page.
+// Returns the bytes given back. Without `wait`, it leaves the work to a thread that is at it.
+size_t release_all(bool wait = true);
 
-// Free memory in chains, spans and pages that is still resident.
+// Returns about `bytes` of idle pages, whatever their age, unless another thread is reclaiming.
+// Only with `splitting` does it break up huge pages.
+size_t release_idle(size_t bytes, bool splitting);
+
+// The heap has grown by `bytes`. As allocation sets off Go's collector, that ages the chains, so
+// that blocks cached in one class or node do not make another grow.
+void age_for_growth(size_t bytes);
+
+// Free pages that are resident.
+size_t idle_page_bytes();
+
+// Those, and the free memory in chains and spans.
 size_t idle_bytes();
+
+// Allows chunks that have filled up again to be copied to huge pages.
+void allow_collapse();
 
 }  // namespace poolalloc::reclaim

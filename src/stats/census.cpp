@@ -3,8 +3,6 @@
 #include "cache/lifecycle.hpp"
 #include "cache/private_cache.hpp"
 #include "cache/shared.hpp"
-#include "heap/arenas.hpp"
-#include "heap/block.hpp"
 #include "heap/direct.hpp"
 #include "heap/usage.hpp"
 
@@ -13,77 +11,105 @@ namespace {
 
 using namespace cache;
 
-// Private lists and the batches in chains.
+// Calls visit(node, batch) for the private lists and the batches in chains. Blocks that one node
+// has lent to another count for the borrower.
 template <typename Visit>
-void for_each_batch(Tag tag, Visit visit) {
-  const uint32_t arena = heap::arena_of(tag);
+void for_each_batch(SizeClass size_class, Visit visit) {
   for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
-    if (arena < cache->arenas) visit(Batch(cache->list(tag).get()));
+    for (uint32_t node = 0; node < std::min(cache->nodes, node_count()); ++node) {
+      const Tag tag = heap::make_tag(node, size_class);
+      visit(node, Batch(cache->list(tag).get()));
+      if (size_class < heap::kSmallEnd) visit(node, Batch(cache->list(tag + heap::kClosed).get()));
+    }
   }
-  for (const BatchPool& pool : pools_of(arena)) {
-    if (!pool.may_hold(heap::class_of(tag))) continue;
-    pool.for_each(heap::class_of(tag), [&](uint64_t word) { visit(Batch(word)); });
-  }
+  for_each_chained(
+      size_class,
+      [](void* context, uint32_t shard, Batch batch) {
+        (*static_cast<Visit*>(context))(node_of_shard(shard), batch);
+      },
+      &visit);
 }
 
-void count_arena(uint32_t index, Census& census) {
-  heap::Arena& arena = heap::arena(index);
-  Census::Node& node = census.nodes[index];
-  size_t span_bytes = 0;
-  size_t purged = 0;
-  for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
+// Leaves each node's `in_use` at what is handed out to the caches or the program.
+void count_domain(heap::Domain& domain, Census& census) {
+  Census::Node& node = census.nodes[domain.node()];
+  size_t gaps = 0;
+  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
     const heap::ClassInfo& info = heap::kClasses[c];
-    const heap::SpanTotals totals = arena.totals(c);
-    if (totals.spans == 0) continue;
-    size_t free_blocks = totals.free_blocks;
-    for_each_batch(heap::make_tag(index, c), [&](Batch batch) { free_blocks += batch.count(c); });
-    const size_t in_use = excess(totals.spans * info.span_blocks, free_blocks) * info.bytes;
-    const size_t cached = excess(free_blocks * info.bytes, totals.purged_bytes);
-    census.classes[c - heap::kFirstClass].in_use += in_use;
-    census.classes[c - heap::kFirstClass].cached += cached;
-    census.classes[c - heap::kFirstClass].spans += totals.spans;
-    const size_t in_caches = (free_blocks - totals.free_blocks) * info.bytes;
-    census.cached_block_bytes += in_caches;
-    census.gap_bytes += excess(cached, in_caches);
-    node.in_use += in_use;
-    node.cached += cached;
-    span_bytes += totals.spans * info.span_pages * heap::kPageBytes;
-    purged += totals.purged_bytes;
+    const size_t spans = domain.spans[c].span_count();
+    const size_t free = std::min(domain.spans[c].free_blocks(), spans * info.span_blocks);
+    Census::Class& counted = census.classes[c - heap::kFirstClass];
+    counted.spans += spans;
+    counted.in_use += (spans * info.span_blocks - free) * info.bytes;
+    counted.cached += free * info.bytes;
+    node.in_use += (spans * info.span_blocks - free) * info.bytes;
+    gaps += free * info.bytes;
   }
-  const size_t cached_runs = arena.cached_run_bytes();
-  const size_t used = excess(arena.pages.used_bytes(), cached_runs);
-  const size_t idle = arena.pages.idle_bytes() + cached_runs;
-  node.node = arena.pages.node();
-  node.in_use += excess(used, span_bytes);
-  node.cached += idle;
-  node.resident += excess(used + idle, purged);
-  census.in_use += node.in_use;
-  census.cached += node.cached;
-  census.resident += node.resident;
+  size_t backed = 0;
+  for (heap::PageHeap* pages : {&domain.filled, &domain.sparse}) {
+    const heap::PageHeap::Tally tally = pages->tally();
+    backed += tally.backed_bytes;
+    census.free_runs += tally.free_runs;
+    census.metadata += tally.metadata_bytes;
+  }
+  const size_t idle = domain.idle_bytes() + domain.spare_bytes();
+  // Pages in use that are not resident lie in the gaps, but for the ends of a few runs.
+  gaps = excess(gaps, excess(domain.used_bytes() + domain.idle_bytes(), backed));
+  node.node = domain.binding();
+  node.in_use += excess(domain.large_bytes.load(std::memory_order_relaxed), domain.spare_bytes());
+  node.cached += idle + gaps;
+  node.resident += backed;
+  census.gap_bytes += gaps;
   census.free_page_bytes += idle;
-  census.free_runs += arena.pages.free_run_count();
-
-  for (const BatchPool& batches : pools_of(index)) {
-    const pool::Counters counters = batches.counters();
-    census.batches.head += counters.head;
-    census.batches.stolen += counters.stolen;
-    census.batches.victim += counters.victim;
-    census.probes += counters.probes;
-  }
 }
 
-const char* verify_batch(Tag tag, Batch batch) {
-  const SizeClass size_class = heap::class_of(tag);
-  heap::Arena& arena = heap::arena(heap::arena_of(tag));
-  if (batch.room() > list_capacity(size_class)) return "a list has too much room";
-  for (size_t left = batch.count(size_class); left != 0; --left) {
+void count_caches(SizeClass size_class, Census& census) {
+  const bool small = size_class < heap::kSmallEnd;
+  const size_t bytes = heap::kClasses[size_class].bytes;
+  size_t blocks = 0;
+  for_each_batch(size_class, [&](uint32_t index, Batch batch) {
+    Census::Node& node = census.nodes[std::min<size_t>(index, census.node_count - 1)];
+    node.in_use = excess(node.in_use, batch.count() * bytes);
+    node.cached += batch.count() * bytes;
+    blocks += batch.count();
+  });
+  (small ? census.cached_block_bytes : census.free_page_bytes) += blocks * bytes;
+  if (!small) return;
+  Census::Class& counted = census.classes[size_class - heap::kFirstClass];
+  counted.in_use = excess(counted.in_use, blocks * bytes);
+  counted.cached += blocks * bytes;
+}
+
+const char* verify_batch(SizeClass size_class, Batch batch) {
+  if (batch.room() > batch.capacity()) return "a list has too much room";
+  for (size_t left = batch.count(); left != 0; --left, batch.skip()) {
     const uintptr_t block = batch.first();
-    if (heap::tag_at(block) != tag) return "a cached block has the wrong tag";
+    if (block == 0) return "a list is shorter than its count";
+    if (size_class >= heap::kSmallEnd) {
+      const heap::Span& span = *pointer_to<heap::Span>(block);
+      if (span.state.get() == heap::Span::State::kCached && span.size_class.get() == size_class)
+        continue;
+      return "a cached run is in use, or of the wrong class";
+    }
+    if (heap::class_of(heap::tag_at(block)) != size_class)
+      return "a cached block has the wrong tag";
     if (heap::find_block(pointer_to(block)).start != block) return "a cached block is misplaced";
-    if (arena.is_free(tag, block)) return "a block is both cached and in its span";
-    batch.pop();
+    if (heap::domain_at(block).spans[size_class].is_free(block)) {
+      return "a block is both cached and in its span";
+    }
   }
   return batch.empty() ? nullptr : "a list is longer than its count";
+}
+
+const char* verify_grants() {
+  for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
+    size_t bytes = 0;
+    for (Tag tag = 0; tag < heap::make_tag(std::min(cache->nodes, node_count()), 0); ++tag) {
+      bytes += Batch(cache->list(tag).get()).capacity() * heap::class_bytes(tag);
+    }
+    if (bytes != cache->granted_bytes()) return "a cache's capacity is miscounted";
+  }
+  return nullptr;
 }
 
 }  // namespace
@@ -91,22 +117,41 @@ const char* verify_batch(Tag tag, Batch batch) {
 void take_census(Census& census) {
   census = {};
   census.no_rseq_reason = no_rseq_reason();
-  for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
-    census.classes[c - heap::kFirstClass].block_size = heap::kClasses[c].bytes;
-    census.classes[c - heap::kFirstClass].span_blocks = heap::kClasses[c].span_blocks;
-  }
   census.direct_blocks = heap::direct_block_count();
-  census.direct_bytes = heap::direct_block_bytes();
-  census.nodes[0].in_use = census.nodes[0].resident = census.direct_bytes;
-  census.node_count = heap::arena_count();
-  for (uint32_t i = 0; i < census.node_count; ++i) count_arena(i, census);
+  census.nodes[0].in_use = census.direct_bytes = heap::direct_usable_bytes();
+  census.nodes[0].resident = heap::direct_block_bytes();
+  census.node_count = node_count();
+  heap::for_each_domain([&](heap::Domain& domain) { count_domain(domain, census); });
+
+  // Which classes the gaps are in that are not resident is not known, so each gets its share.
+  size_t all_gaps = 0;
+  for (const Census::Class& counted : census.classes) all_gaps += counted.cached;
+  const double resident_share =
+      static_cast<double>(census.gap_bytes) / static_cast<double>(all_gaps + 1);
+  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
+    Census::Class& counted = census.classes[c - heap::kFirstClass];
+    counted.block_size = heap::kClasses[c].bytes;
+    counted.span_blocks = heap::kClasses[c].span_blocks;
+    if (census.gap_bytes != all_gaps) {
+      counted.cached = static_cast<uint64_t>(static_cast<double>(counted.cached) * resident_share);
+    }
+  }
+  for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) count_caches(c, census);
+  for (size_t i = 0; i < census.node_count; ++i) {
+    Census::Node& node = census.nodes[i];
+    node.resident = std::max(node.resident, node.in_use + node.cached);
+    census.in_use += node.in_use;
+    census.cached += node.cached;
+    census.resident += node.resident;
+  }
 
   census.returned = heap::usage.returned();
   census.peak = std::max(heap::usage.peak(), census.resident);
   census.mapped = heap::usage.mapped();
-  census.metadata = excess(census.resident, census.direct_bytes) / heap::kChunkBytes *
-                    sizeof(heap::ChunkMetadata);
-  census.batches.spans = uncached_span_batches.load(std::memory_order_relaxed);
+  const pool::Counters counters = chain_counters();
+  census.batches = {counters.head, counters.stolen, counters.victim,
+                    uncached_span_batches.load(std::memory_order_relaxed)};
+  census.probes = counters.probes;
   for (const PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
     census.batches.spans += cache->span_batches.get();
   }
@@ -114,26 +159,22 @@ void take_census(Census& census) {
 
 const char* verify() {
   size_t resident = heap::direct_block_bytes();
-  for (uint32_t i = 0; i < heap::arena_count(); ++i) {
-    heap::Arena& arena = heap::arena(i);
-    const char* fault = arena.pages.verify();
-    resident += arena.pages.used_bytes() + arena.pages.idle_bytes();
-    for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd && fault == nullptr; ++c) {
-      const Tag tag = heap::make_tag(i, c);
-      const heap::SpanTotals totals = arena.totals(c);
-      fault = arena.verify_spans(tag);
-      size_t free_blocks = totals.free_blocks;
-      for_each_batch(tag, [&](Batch batch) {
-        if (fault == nullptr) fault = verify_batch(tag, batch);
-        free_blocks += batch.count(c);
-      });
-      if (free_blocks > totals.spans * heap::kClasses[c].span_blocks) {
-        fault = "more blocks are free than exist";
-      }
-      resident -= totals.purged_bytes;
+  const char* fault = verify_grants();
+  heap::for_each_domain([&](heap::Domain& domain) {
+    for (heap::PageHeap* pages : {&domain.filled, &domain.sparse}) {
+      if (fault == nullptr) fault = pages->verify();
+      resident += pages->tally().backed_bytes;
     }
-    if (fault != nullptr) return fault;
+    for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd && fault == nullptr; ++c) {
+      fault = domain.spans[c].verify(heap::make_tag(domain.node(), c));
+    }
+  });
+  for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
+    for_each_batch(c, [&](uint32_t, Batch batch) {
+      if (fault == nullptr) fault = verify_batch(c, batch);
+    });
   }
+  if (fault != nullptr) return fault;
   return resident == heap::usage.resident() ? nullptr : "the resident size is miscounted";
 }
 

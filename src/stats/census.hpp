@@ -30,12 +30,12 @@ struct Census {
     uint64_t spans;
   };
 
-  static constexpr size_t class_count = heap::kClassEnd - heap::kFirstClass;
+  static constexpr size_t class_count = heap::kSmallEnd - heap::kFirstClass;
 
   const char* no_rseq_reason;  // null if rseq is in use
   Class classes[class_count];
   size_t node_count;
-  Node nodes[heap::kMaxArenas];  // direct blocks count towards the first
+  Node nodes[heap::kMaxNodes];  // direct blocks count towards the first
   uint64_t in_use;
   uint64_t cached;  // free blocks and free pages that are resident
   uint64_t resident;

@@ -105,6 +105,14 @@ uint8_t shared_depth(const hwloc_obj* a, const hwloc_obj* b) {
   return static_cast<uint8_t>(std::min(a->depth, UINT8_MAX));
 }
 
+const hwloc_obj* last_cache_of(const hwloc_obj* object) {
+  const hwloc_obj* cache = nullptr;
+  for (; object != nullptr; object = object->parent) {
+    if (object->type >= HWLOC_OBJ_L1CACHE && object->type <= HWLOC_OBJ_L5CACHE) cache = object;
+  }
+  return cache;
+}
+
 void add_online_cpus(Machine& machine, const Hwloc& hwloc, hwloc_topology_t topology) {
   const hwloc_obj* previous = nullptr;
   const hwloc_obj* unit = hwloc.object_at(topology, hwloc.depth_of(topology, HWLOC_OBJ_PU), 0);
@@ -118,7 +126,10 @@ void add_online_cpus(Machine& machine, const Hwloc& hwloc, hwloc_topology_t topo
     }
     cpu.usable = hwloc.contains(hwloc.allowed_cpus(topology), unit->os_index) != 0;
     if (cpu.usable) {
-      if (previous != nullptr) cpu.shared_depth = shared_depth(previous, unit);
+      if (previous != nullptr) {
+        cpu.shared_depth = shared_depth(previous, unit);
+        cpu.new_cache = last_cache_of(unit) != last_cache_of(previous);
+      }
       previous = unit;
     }
     machine.add(unit->os_index, cpu);

@@ -17,8 +17,9 @@ struct Cpu {
   int16_t node;  // the kernel's number, or os::kNoNode
   // Depth in the machine's tree of the smallest part that also holds the previous usable CPU.
   uint8_t shared_depth;
-  bool usable;           // online and in the process's cpuset
-  bool node_has_memory;  // that the cpuset allows
+  bool usable;             // online and in the process's cpuset
+  bool node_has_memory;    // that the cpuset allows
+  bool new_cache = false;  // it has caches, and shares none with the previous usable CPU
 };
 
 // CPUs, with neighbours in the machine next to each other. Lives in a mapping of its own, because

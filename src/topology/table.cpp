@@ -111,6 +111,9 @@ Table* build_table(std::span<const Cpu> cpus, Origin origin) {
       ++home.shards.end;
       shards[shard].node = node;
       shards[shard].shared_depth = cpu.shared_depth;
+      const bool joins = shard != home.shards.begin && !cpu.new_cache &&
+                         shards[shard - 1].domain + kMaxDomainShards > shard;
+      shards[shard].domain = joins ? shards[shard - 1].domain : shard;
     }
   });
   for (uint32_t shard = 0; shard < counts.shards; ++shard) {

@@ -12,6 +12,9 @@ namespace poolalloc::topology {
 // Deeper machines lose their widest ranges below the node.
 inline constexpr uint32_t kMaxStealRanges = 7;
 
+// A bigger cache counts as several, so that no more CPUs than this share a lock.
+inline constexpr uint32_t kMaxDomainShards = 16;
+
 struct ShardEntry {
   [[nodiscard]] std::span<const pool::ShardRange> steal_order() const {
     return {ranges, range_count};
@@ -21,6 +24,7 @@ struct ShardEntry {
   uint8_t range_count;
   uint8_t shared_depth;  // with the previous shard
   pool::ShardRange ranges[kMaxStealRanges];
+  uint16_t domain = 0;  // the first shard of those that share its last-level cache
 };
 
 struct CpuEntry {

@@ -1,14 +1,13 @@
 #include <random>
 #include <thread>
 
-#include "cache/aging.hpp"
-#include "cache/batch.hpp"
+#include "cache/budget.hpp"
 #include "cache/lifecycle.hpp"
-#include "cache/reserve.hpp"
 #include "cache/shared.hpp"
 #include "heap/large.hpp"
 #include "heap/usage.hpp"
 #include "support/blocks.hpp"
+#include "support/pages.hpp"
 
 namespace poolalloc::cache {
 namespace {
@@ -17,7 +16,15 @@ constexpr size_t kSize = 64;
 
 class Cache : public test::WholeAllocator {
  protected:
-  static size_t capacity() { return list_capacity(heap::class_for(kSize)); }
+  static size_t capacity() { return Batch::kMaxCapacity; }
+
+  static size_t list_bytes() {
+    size_t most = 0;
+    for (const PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
+      most = std::max(most, cache->granted_bytes());
+    }
+    return most;
+  }
 
   static uint64_t batches_moved() {
     const stats::Census::Batches batches = census().batches;
@@ -25,12 +32,7 @@ class Cache : public test::WholeAllocator {
   }
 
   // Blocks that have left their spans and are not in use.
-  static size_t cached_blocks() {
-    const SizeClass c = heap::class_for(kSize);
-    const heap::SpanTotals totals = heap::arena(0).totals(c);
-    return totals.spans * heap::kClasses[c].span_blocks - totals.free_blocks -
-           census().classes[c - heap::kFirstClass].in_use / kSize;
-  }
+  static size_t cached_blocks() { return census().cached_block_bytes / kSize; }
 
   static std::vector<void*> shuffled(std::vector<void*> blocks) {
     std::shuffle(blocks.begin(), blocks.end(), std::mt19937(1));
@@ -46,16 +48,13 @@ class Cache : public test::WholeAllocator {
     }).join();
   }
 
-  // Leaves an empty private list, and `count` batches in the nth CPU's chain.
-  void leave_batches_on(int nth, size_t count, std::vector<void*>& supply) {
+  // Leaves empty private lists, and one more batch in the nth CPU's chain.
+  void leave_batch_on(int nth, std::vector<void*>& supply) {
     on_cpu(nth, [&] {
-      const auto free_one = [&] {
-        api::deallocate(supply.back());
-        supply.pop_back();
-      };
-      const size_t before = cached_blocks();
-      while (cached_blocks() <= before + count * capacity()) free_one();
-      supply.push_back(api::allocate(kSize));
+      Batch batch(0, 0, 1);
+      batch.push(supply.back());
+      supply.pop_back();
+      put_batch(current_site(), heap::class_for(kSize), batch);
     });
   }
 };
@@ -65,10 +64,10 @@ TEST_F(Cache, LooksAtTheHeadThenStealsThenTakesVictimsThenSpans) {
   std::thread([] {}).join();
   std::vector<void*> supply = allocate(8 * capacity(), kSize);
   drain_all();
-  leave_batches_on(0, 1, supply);
-  age();
-  leave_batches_on(1, 1, supply);
-  leave_batches_on(0, 1, supply);
+  leave_batch_on(0, supply);
+  age_chains();
+  leave_batch_on(1, supply);
+  leave_batch_on(0, supply);
 
   std::string order;
   for (stats::Census::Batches before = census().batches; !order.ends_with("spans");) {
@@ -84,154 +83,115 @@ TEST_F(Cache, LooksAtTheHeadThenStealsThenTakesVictimsThenSpans) {
   deallocate(supply);
 }
 
-TEST_F(Cache, BlocksSurviveExactlyOneEpochAsVictims) {
+TEST_F(Cache, BatchesSurviveExactlyOneEpochAsVictims) {
   std::vector<void*> blocks = allocate(6 * capacity(), kSize);
   drain_all();
   deallocate(blocks);
-  ASSERT_EQ(cached_blocks(), blocks.size());
-  EXPECT_TRUE(age());
-  EXPECT_EQ(cached_blocks(), blocks.size());
-  EXPECT_FALSE(age());
+  EXPECT_TRUE(drain_lists());
+  const size_t chained = cached_blocks();
+  ASSERT_EQ(chained, blocks.size());
+  EXPECT_TRUE(age_chains());
+  EXPECT_EQ(cached_blocks(), chained);
+  EXPECT_FALSE(age_chains());
   EXPECT_EQ(cached_blocks(), 0);
+  EXPECT_FALSE(drain_lists());
 }
 
-TEST_F(Cache, AListInUseIsNotDrained) {
-  std::vector<void*> blocks = allocate(100, kSize);
-  drain_all();
-  for (size_t freed = 1; freed <= 6; ++freed) {
-    api::deallocate(blocks.back());
-    blocks.pop_back();
-    age();
-    EXPECT_EQ(cached_blocks(), freed);
+TEST_F(Cache, ListsAndChainsKeepToTheBudget) {
+  std::vector<void*> blocks;
+  for (size_t size = 512; size <= kMiB; size += size / 8) {
+    for (void* block : allocate(std::max<size_t>(512 * kKiB / size, 2), size))
+      blocks.push_back(block);
+  }
+  deallocate(shuffled(blocks));
+  EXPECT_LE(list_bytes(), budget.list_bytes());
+  EXPECT_GE(list_bytes(), budget.list_bytes() / 2);
+  EXPECT_LE(chain_bytes(), budget.chain_bytes());
+  EXPECT_LE(census().cached_block_bytes, budget.list_bytes() + budget.chain_bytes());
+}
+
+TEST_F(Cache, TheBudgetMovesToTheClassThatMisses) {
+  for (size_t size = 2 * kKiB; size <= kMiB; size += size / 8) deallocate(allocate(16, size));
+  for (int round = 0; round < 1000; ++round) deallocate(allocate(2, 100 * kKiB));
+  const uint64_t before = batches_moved();
+  for (int round = 0; round < 1000; ++round) deallocate(allocate(2, 100 * kKiB));
+  EXPECT_EQ(batches_moved(), before);
+}
+
+TEST_F(Cache, AConsumerLeavesItsBatchesForThieves) {
+  if (cpu_count() < 2) GTEST_SKIP() << "a consumer needs a CPU of its own";
+  const auto hand_over = [&] {
+    const std::vector<void*> blocks = shuffled(allocate(kMiB / kSize, kSize));
+    on_cpu(1, [&] { deallocate(blocks); });
+  };
+  for (int round = 0; round < 3; ++round) hand_over();
+  const stats::Census::Batches before = census().batches;
+  for (int round = 0; round < 10; ++round) hand_over();
+  EXPECT_GE(census().batches.stolen - before.stolen, 9 * (census().batches.spans - before.spans));
+}
+
+TEST_F(Cache, AFreedRunIsReusedWithoutItsPagesBeingTouched) {
+  deallocate(allocate(100, kSize));
+  void* block = api::allocate(256 * kKiB);
+  std::memset(block, 7, 256 * kKiB);
+  api::deallocate(block);
+  EXPECT_EQ(census().in_use, 0);
+  EXPECT_DEATH(api::deallocate(block), "double free");
+  ASSERT_EQ(api::allocate(256 * kKiB), block);
+  EXPECT_TRUE(test::all_bytes_are(block, 256 * kKiB, 7));
+  api::deallocate(block);
+}
+
+TEST_F(Cache, CallocLeavesFreshPagesOfSmallBlocksUntouched) {
+  SKIP_UNLESS_PURGING_WORKS();
+  if (os::page_size() > 4 * kKiB) GTEST_SKIP() << "the figures are for pages of 4 KiB";
+  std::vector<void*> blocks(64);
+  for (void*& block : blocks) {
+    block = api::allocate_zeroed(16 * kKiB);
+    // But for the page that it shares with the block before it.
+    EXPECT_LE(test::resident_bytes(address_of(block), 16 * kKiB), 4 * kKiB);
   }
   deallocate(blocks);
 }
 
-TEST_F(Cache, ChainsAreBounded) {
-  deallocate(allocate(64 * kMiB / kSize, kSize));
-  EXPECT_LE(cached_blocks() * kSize, 9 * kMiB);
-  EXPECT_GE(cached_blocks(), 2 * capacity());
-}
-
-TEST_F(Cache, AScrambledTeardownIsSortedOnlyIfItIsLarge) {
-  const size_t few = 256 * kKiB / kSize;
-  for (int round = 0; round < 64; ++round) deallocate(shuffled(allocate(few, kSize)));
-  EXPECT_GE(cached_blocks(), few);
-
-  for (int round = 0; round < 2; ++round) deallocate(shuffled(allocate(16 * few, kSize)));
-  EXPECT_LE(cached_blocks(), capacity());
-}
-
-TEST_F(Cache, AConsumerLeavesScrambledBatchesForThieves) {
-  if (cpu_count() < 2) GTEST_SKIP() << "a consumer needs a CPU of its own";
-  std::thread([] {}).join();
-  for (int round = 0; round < 3; ++round) {
-    move_to_cpu(0);
-    const std::vector<void*> blocks = shuffled(allocate(4 * kMiB / kSize, kSize));
-    drain_all();
-    std::thread([&] {
-      move_to_cpu(1);
-      deallocate(blocks);
-    }).join();
-  }
-  EXPECT_GE(cached_blocks() * kSize, kMiB);
-}
-
-TEST_F(Cache, CpusThatReuseTheirOwnBlocksStopRobbingEachOther) {
-  if (cpu_count() < 2) GTEST_SKIP() << "stealing needs two CPUs";
-  if (no_rseq_reason() != nullptr) GTEST_SKIP() << "a thread's habits end with it";
-  const auto take_turns = [&](int rounds) {
-    for (int turn = 0; turn < 2 * rounds; ++turn) {
-      on_cpu(turn % 2, [&] {
-        std::vector<void*> blocks = allocate(8 * capacity(), kSize);
-        std::shuffle(blocks.begin(), blocks.end(), std::mt19937(turn));
-        deallocate(blocks);
-      });
-    }
-  };
-  take_turns(200);
-  const uint64_t stolen = census().batches.stolen;
-  EXPECT_GT(stolen, 0);
-  take_turns(10);
-  EXPECT_EQ(census().batches.stolen, stolen);
-
-  // What they took from each other at first has gone home, but for a few blocks.
-  for (const int cpu : {0, 1}) {
-    on_cpu(cpu, [&] {
-      const std::vector<void*> blocks = allocate(8 * capacity(), kSize);
-      const uint32_t own = heap::stripe_of(site_of(sched_getcpu()).shard);
-      const auto foreign = [&](void* block) { return heap::stripe_at(address_of(block)) != own; };
-      EXPECT_LT(std::ranges::count_if(blocks, foreign), blocks.size() / 10);
-      deallocate(blocks);
-    });
+TEST_F(Cache, ABlockShrunkToJustOverHalfGivesTheRestBack) {
+  for (size_t size = 512; size <= 64 * kMiB; size *= 2) {
+    void* block = api::reallocate(api::allocate(size), size / 2 + size / 64);
+    EXPECT_LE(api::usable_size(block), size / 2 + size / 8) << size;
+    api::deallocate(block);
   }
 }
 
-TEST_F(Cache, OrderedBatchesOfAnotherCpuGoHomeIfFreedAmongTheOwn) {
-  if (cpu_count() < 2) GTEST_SKIP() << "needs two CPUs";
-  if (no_rseq_reason() != nullptr) GTEST_SKIP() << "a thread's habits end with it";
-  const auto foreign_after_reuse = [&](size_t own_batches) {
-    drain_all();
-    std::vector<void*> blocks;
-    on_cpu(0, [&] { blocks = allocate(8 * capacity(), kSize); });
-    const uint32_t other = heap::stripe_at(address_of(blocks.back()));
-    move_to_cpu(1);
-    for (void* block : allocate(own_batches * capacity(), kSize)) blocks.push_back(block);
-    for (int round = 0; round < 40; ++round) {
-      deallocate(blocks);
-      blocks = allocate(blocks.size(), kSize);
-    }
-    const auto foreign = [&](void* block) { return heap::stripe_at(address_of(block)) == other; };
-    const size_t count = std::ranges::count_if(blocks, foreign);
-    deallocate(blocks);
-    return count;
+TEST_F(Cache, ADoubleFreeIsCaughtBeforeTheBlockHasTwoOwners) {
+  deallocate(allocate(100, kSize));
+  const std::vector<void*> blocks = allocate(2, kSize);
+  const auto misuse = [&] {
+    deallocate({blocks[0], blocks[1], blocks[0]});
+    allocate(3, kSize);
   };
-  EXPECT_GT(foreign_after_reuse(0), 7 * capacity());
-  EXPECT_LT(foreign_after_reuse(8), 2 * capacity());
+  EXPECT_DEATH(misuse(), "double free");
+  deallocate(blocks);
 }
 
-TEST_F(Cache, AThreadThatChangesCpuKeepsItsStripeUntilAnotherClaimsIt) {
-  if (cpu_count() < 2) GTEST_SKIP() << "needs two CPUs";
-  const auto stripe_of_new_blocks = [] {
-    drain_all();
-    const std::vector<void*> blocks = allocate(capacity(), kSize);
-    const uint32_t stripe = heap::stripe_at(address_of(blocks.back()));
-    deallocate(blocks);
-    return stripe;
+TEST_F(Cache, BlocksInFlightMayOutliveTheirTag) {
+  const SizeClass c = heap::class_for(kSize);
+  std::vector<void*> blocks = allocate(heap::kClasses[c].span_blocks / 2, kSize);
+  drain_all();
+  heap::Span& span = heap::span_at(address_of(blocks[0]));
+  const auto free_some = [&] {
+    for (int i = 0; i < 40; ++i, blocks.pop_back()) api::deallocate(blocks.back());
   };
-  on_cpu(0, [&] {
-    const uint32_t first = stripe_of_new_blocks();
-    move_to_cpu(1);
-    EXPECT_EQ(stripe_of_new_blocks(), first);
-    on_cpu(0, [&] { EXPECT_EQ(stripe_of_new_blocks(), first); });
-    EXPECT_NE(stripe_of_new_blocks(), first);
-  });
-}
-
-TEST(Reserve, GrowsWhenBatchesAreMissedAndEndsForAConsumer) {
-  constexpr uint32_t kMost = 20;
-  Reserve reserve{};
-  const auto give = [&](uint32_t count) {
-    while (count-- != 0) reserve.note_given(kMost);
-  };
-  give(3);
-  for (const bool found : {true, true, true, false}) reserve.note_head(found, kMost);
-  EXPECT_EQ(reserve.batches(), 0);
-  for (const uint32_t expected : {2, 6, 14, 20, 20}) {
-    give(kMost);
-    reserve.note_head(false, kMost);
-    EXPECT_EQ(reserve.batches(), expected);
-  }
-  give(10 * kMost);
-  EXPECT_EQ(reserve.batches(), 0);
-}
-
-TEST_F(Cache, AnEpochEmptiesTheRunCaches) {
-  heap::free_large(heap::allocate_large(0, {kMiB}, heap::Growth::kAny, 1));
-  ASSERT_EQ(heap::arena(0).cached_run_bytes(), kMiB);
-  EXPECT_EQ(census().in_use, 0);
-  age();
-  EXPECT_EQ(heap::arena(0).cached_run_bytes(), 0);
+  free_some();
+  heap::domain_at(span.start).spans[c].close(c, span, 1);
+  free_some();
+  EXPECT_EQ(api::usable_size(blocks[0]), kSize);
+  EXPECT_STREQ(stats::verify(), nullptr);
+  // This reopens the span, while blocks of it wait on the list for closed ones.
+  for (void* block : allocate(100, kSize)) blocks.push_back(block);
+  EXPECT_FALSE(heap::is_closed(heap::tag_at(span.start)));
+  deallocate(blocks);
+  drain_all();
+  EXPECT_EQ(heap::domain(0).spans[c].span_count(), 0);
 }
 
 TEST_F(Cache, TheFirstTinyBlocksShareNoCacheLineWithTheNext) {
@@ -252,38 +212,31 @@ TEST_F(Cache, ALargeBlockThatMovedKeepsItsRoomToGrow) {
   void* block = api::allocate(heap::kMaxSmallBytes);
   block = api::reallocate(block, heap::kMaxSmallBytes + 100);
   const size_t room = api::usable_size(block);
-  ASSERT_GT(room, heap::kMaxSmallBytes + 2 * heap::kPageBytes);
+  ASSERT_GT(room, heap::kMaxSmallBytes + 3 * heap::kPageBytes);
   EXPECT_EQ(api::reallocate(block, heap::kMaxSmallBytes + 200), block);
   EXPECT_EQ(api::usable_size(block), room);
   api::deallocate(block);
 }
 
 TEST_F(Cache, HoveringAtAFullListStopsMovingBatches) {
-  std::vector<void*> blocks = allocate(capacity() + 1, kSize);
+  std::vector<void*> blocks = allocate(8 * capacity(), kSize);
   drain_all();
-  deallocate(blocks);
+  // Up to the first spill of a list that has reached its full length.
+  const auto chained = [] {
+    size_t most = 0;
+    for_each_chained(
+        heap::class_for(kSize),
+        [](void* found, uint32_t, Batch batch) {
+          *static_cast<size_t*>(found) = std::max(*static_cast<size_t*>(found), batch.count());
+        },
+        &most);
+    return most;
+  };
+  for (; chained() != capacity(); blocks.pop_back()) api::deallocate(blocks.back());
   const uint64_t before = batches_moved();
   for (int round = 0; round < 10000; ++round) deallocate(allocate(3, kSize));
   EXPECT_GE(batches_moved(), before + 1);
   EXPECT_LE(batches_moved(), before + 12);
-}
-
-TEST_F(Cache, OneClassDoesNotMakeAnotherGrow) {
-  constexpr size_t kLive = 32 * kMiB;
-  const size_t before = heap::usage.resident();
-  for (const size_t size : {64, 128, 256, 512, 1024}) {
-    const std::vector<void*> blocks = allocate(kLive / size, size);
-    EXPECT_LE(heap::usage.resident() - before, kLive + 6 * kMiB) << size;
-    // So that a few cached blocks keep every span alive.
-    deallocate(shuffled(blocks));
-  }
-}
-
-TEST_F(Cache, ALongChainIsDroppedBeforeAnotherClassGrows) {
-  deallocate(allocate(8 * kMiB / kSize, kSize));
-  const size_t before = heap::usage.resident();
-  const std::vector<void*> blocks = allocate(8 * kMiB / kKiB, kKiB);
-  EXPECT_LE(heap::usage.resident(), before + 2 * kMiB);
   deallocate(blocks);
 }
 

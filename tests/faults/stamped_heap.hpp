@@ -102,7 +102,7 @@ class StampedHeap {
   // An earlier block would have left its stamp at the start of a page.
   static void require_zeros(uint64_t* words, size_t size) {
     require_stamp({words, size, 0}, size);
-    for (size_t offset = 0; offset < size; offset += poolalloc::heap::kPageBytes) {
+    for (size_t offset = 0; offset < size; offset += poolalloc::heap::kTileBytes) {
       REQUIRE(words[offset / 8] == 0);
     }
   }

@@ -15,6 +15,7 @@
 #include "base/bits.hpp"
 #include "poolalloc/poolalloc.h"
 #include "reclaim/reclaimer.hpp"
+#include "reclaim/tending.hpp"
 #include "require.hpp"
 #include "stats/census.hpp"
 
@@ -45,6 +46,9 @@ void verify_heap() {
   const char* fault = stats::verify();
   require(fault == nullptr, fault);
 }
+
+// An epoch would drain the caches first. This changes the tags of the blocks in them.
+void close_spans() { reclaim::close_spans(heap::domain(0), reclaim::Classes().set(), true); }
 
 void move_to_cpu(size_t choice) {
   static const std::vector<int> cpus = [] {
@@ -118,7 +122,7 @@ class Run {
       case 10:
         return free_every(slot, byte() + 1, false);
       case 11:
-        return static_cast<void>(reclaim::run_epoch());
+        return code % 4 == 0 ? close_spans() : static_cast<void>(reclaim::run_epoch());
       case 12:
         return static_cast<void>(poolalloc_release());
       case 13:

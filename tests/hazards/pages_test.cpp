@@ -62,7 +62,6 @@ HAZARD(mlockall_locks_little) {
 
 PROMISE(mlockall_under_the_usual_limit_leaves_room) {
   require_no_service_filter();
-  skip("the heap does not meet this yet");
   const int room = status_of(LOCKED_ROOM);
   if (room == 255) skip("the limit on locked memory is below 8 MiB");
   unsetenv("LD_PRELOAD");

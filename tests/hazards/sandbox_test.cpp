@@ -122,8 +122,8 @@ HAZARD(checking_mode_frees_a_huge_block) {
 }
 
 HAZARD(filter_makes_the_other_calls_fail) {
-  refuse_calls({SYS_membarrier, SYS_getrusage, SYS_getpid, SYS_gettid, SYS_getcpu, SYS_prctl,
-                SYS_tgkill, SYS_mbind, SYS_openat},
+  refuse_calls({SYS_membarrier, SYS_getpid, SYS_gettid, SYS_getcpu, SYS_prctl, SYS_tgkill,
+                SYS_mbind, SYS_openat},
                EPERM);
   Pile(kBigHeap).release();
   churn_on_threads();

@@ -1,1 +1,1 @@
-poolalloc_unit_test(heap_test heap_test.cpp)
+poolalloc_unit_test(heap_test heap_test.cpp blocks_test.cpp)

@@ -45,7 +45,7 @@ static void check_sums(size_t arena) {
     const size_t slabs = read_value(8, "stats.arenas.%zu.bins.%zu.curslabs", arena, bin);
     const size_t size = of("arenas.bin.%zu.size", bin);
     REQUIRE(regions <= slabs * read_value(4, "arenas.bin.%zu.nregs", bin, 0));
-    REQUIRE(nallocx(size, 0) == size);
+    REQUIRE(nallocx(size, size % 4096 == 0 ? MALLOCX_ALIGN(4096) : 0) == size);
     small += regions * size;
   }
   REQUIRE(small == of("stats.arenas.%zu.small.allocated", arena));

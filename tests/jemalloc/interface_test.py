@@ -37,7 +37,6 @@ class Interface(unittest.TestCase):
     def test_blocks_in_checking_mode(self):
         self.assert_as_on_jemalloc("blocks", "3", "4000", POOLALLOC_CHECK="1")
 
-    @unittest.expectedFailure  # a small block that is sampled is rounded up to a page
     def test_blocks_while_profiled(self):
         with tempfile.TemporaryDirectory() as folder:
             self.assert_as_on_jemalloc("blocks", "4", "4000", POOLALLOC_PROFILE=f"{folder}/heap")

@@ -123,8 +123,8 @@ struct Platform {
   static constexpr uint32_t kFirstRing = 1;
   static constexpr uint32_t kLargestRing = 2;
 
-  static void* allocate(size_t bytes, os::NodeId /*node*/) { return allocate_once(bytes); }
-  static void deallocate(void* /*memory*/, size_t /*bytes*/, os::NodeId /*node*/) {}
+  static void* allocate(size_t bytes) { return allocate_once(bytes); }
+  static void deallocate(void* /*memory*/, size_t /*bytes*/) {}
 };
 
 inline constexpr unsigned kThreads = 3;

@@ -23,14 +23,14 @@ constexpr uint32_t kNoLimit = UINT32_MAX;
 struct Watched : NativePlatform {
   static constexpr uint32_t kLargestRing = 32;
 
-  static void* allocate(size_t bytes, os::NodeId node) {
+  static void* allocate(size_t bytes) {
     if (before_allocating && !std::exchange(before_allocating, nullptr)()) return nullptr;
     ++pieces;
-    return NativePlatform::allocate(bytes, node);
+    return NativePlatform::allocate(bytes);
   }
-  static void deallocate(void* memory, size_t bytes, os::NodeId node) {
+  static void deallocate(void* memory, size_t bytes) {
     --pieces;
-    NativePlatform::deallocate(memory, bytes, node);
+    NativePlatform::deallocate(memory, bytes);
   }
 
   static inline std::atomic<int> pieces;

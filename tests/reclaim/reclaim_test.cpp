@@ -1,4 +1,5 @@
-#include "cache/aging.hpp"
+#include <random>
+
 #include "heap/usage.hpp"
 #include "reclaim/reclaimer.hpp"
 #include "support/blocks.hpp"
@@ -26,16 +27,17 @@ class Reclaim : public test::WholeAllocator {
 
   // Takes enough slow paths for the clock to be read.
   static void keep_busy() {
-    for (int i = 0; i < 100; ++i) api::deallocate(api::allocate(2 * kMiB));
+    for (int i = 0; i < 100; ++i) api::deallocate(api::allocate(3 * kMiB));
   }
 };
 
 TEST_F(Reclaim, ReturnsABurstWithinFourEpochsAndThenHasNothingToDo) {
   deallocate(burst(48 * kMiB));
   EXPECT_GE(usage.resident(), 48 * kMiB);
-  for (int epoch = 1; epoch < 4; ++epoch) EXPECT_TRUE(run_epoch());
-  EXPECT_FALSE(run_epoch());
+  for (int epoch = 0; epoch < 4; ++epoch) EXPECT_TRUE(run_epoch());
   EXPECT_EQ(usage.resident(), 0);
+  EXPECT_FALSE(run_epoch());
+  EXPECT_EQ(usage.mapped(), 0);
 }
 
 TEST_F(Reclaim, ReturnsThePagesBetweenSurvivors) {
@@ -53,7 +55,7 @@ TEST_F(Reclaim, ReturnsThePagesBetweenSurvivors) {
 
 TEST_F(Reclaim, ATrickleOfFreesDoesNotPutOffTheSweep) {
   if (os::page_size() > 4 * kKiB) GTEST_SKIP() << "the figures are for pages of 4 KiB";
-  constexpr size_t kPerSpan = heap::kPageBytes / 64;
+  constexpr size_t kPerSpan = heap::kTileBytes / 64;
   std::vector<void*> blocks = allocate(16 * kMiB / 64, 64);
   // Survivors in the first kernel page of each span, of which one dies in each epoch.
   std::vector<void*> survivors[6];
@@ -64,7 +66,7 @@ TEST_F(Reclaim, ATrickleOfFreesDoesNotPutOffTheSweep) {
   deallocate(blocks);
   for (size_t epoch = 0; epoch < 5; ++epoch) {
     deallocate(survivors[epoch]);
-    cache::drain_all();
+    drain_all();
     run_epoch();
   }
   EXPECT_LE(usage.resident(), 4 * kMiB);
@@ -80,6 +82,49 @@ TEST_F(Reclaim, TakesNothingFromASteadyWorkload) {
   const size_t returned = usage.returned();
   for (int epoch = 0; epoch < 10; ++epoch) cycle();
   EXPECT_LE(usage.returned() - returned, 2 * kMiB);
+}
+
+TEST_F(Reclaim, TurnoverHealsAShrunkenCacheOntoHugePages) {
+  std::mt19937 random(1);
+  std::vector<void*> blocks = allocate(64 * kMiB / 256, 256);
+  std::shuffle(blocks.begin(), blocks.end(), random);
+  for (; blocks.size() > 8 * kMiB / 256; blocks.pop_back()) api::deallocate(blocks.back());
+  for (int turnover = 0; turnover < 14; ++turnover) {
+    run_epoch();
+    for (size_t step = 0; step < blocks.size(); ++step) {
+      void*& block = blocks[random() % blocks.size()];
+      api::deallocate(block);
+      block = api::allocate(256);
+    }
+  }
+  EXPECT_LE(usage.resident(), 11 * kMiB);
+  const auto on_huge_page = [](void* block) {
+    const heap::Region& region = heap::region_at(address_of(block));
+    return region.chunks[heap::chunk_index(address_of(block))].state.get() ==
+           heap::Chunk::State::kHugePage;
+  };
+  if (os::page_size() == heap::kPageBytes) {
+    EXPECT_GE(std::ranges::count_if(blocks, on_huge_page), blocks.size() * 2 / 3);
+  }
+  deallocate(blocks);
+}
+
+TEST_F(Reclaim, OneClassDoesNotMakeAnotherGrow) {
+  constexpr size_t kLive = 32 * kMiB;
+  for (const size_t size : {64, 128, 256, 512, 1024}) {
+    std::vector<void*> blocks = allocate(kLive / size, size);
+    EXPECT_LE(usage.resident(), kLive + 7 * kMiB) << size;
+    // So that a few cached blocks keep every span alive.
+    std::shuffle(blocks.begin(), blocks.end(), std::mt19937(1));
+    deallocate(blocks);
+  }
+}
+
+TEST_F(Reclaim, IdlePagesMakeUpForGrowthThatTheyCannotServe) {
+  deallocate(burst(48 * kMiB));
+  void* table = api::allocate_zeroed(48 * kMiB);
+  EXPECT_LE(usage.resident(), 70 * kMiB);
+  api::deallocate(table);
 }
 
 TEST_F(Reclaim, SlowPathsRunTheEpochsThatTheClockCallsFor) {
@@ -105,6 +150,27 @@ TEST_F(Reclaim, NearTheLimitPagesGoBackAtOnce) {
   EXPECT_GE(usage.resident(), 40 * kMiB) << "the limit is soft";
   deallocate(blocks);
   EXPECT_LE(usage.resident(), 16 * kMiB);
+}
+
+TEST_F(Reclaim, ChurnNearTheLimitReturnsLittle) {
+  std::mt19937 random(1);
+  std::vector<void*> blocks(8192);
+  const auto churn = [&](int steps) {
+    while (steps-- != 0) {
+      void*& block = blocks[random() % blocks.size()];
+      api::deallocate(block);
+      const size_t size = 16 + random() % (size_t{16} << random() % 12);
+      block = std::memset(api::allocate(size), 1, size);
+    }
+  };
+  churn(50000);
+  set_memory_limit(census().in_use * 10 / 7);
+  churn(50000);
+  const size_t returned = usage.returned();
+  churn(100000);
+  EXPECT_LE(usage.returned() - returned, census().in_use);
+  EXPECT_LE(usage.resident(), memory_limit());
+  deallocate(blocks);
 }
 
 TEST_F(Reclaim, FarFromTheLimitPagesAreKept) {

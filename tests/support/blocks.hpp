@@ -9,6 +9,8 @@
 #include "api/allocate.hpp"
 #include "api/startup.hpp"
 #include "base/options.hpp"
+#include "cache/private_cache.hpp"
+#include "cache/shared.hpp"
 #include "reclaim/clock.hpp"
 #include "stats/census.hpp"
 
@@ -56,6 +58,11 @@ class WholeAllocator : public testing::Test {
 
   static void deallocate(const std::vector<void*>& blocks) {
     for (void* block : blocks) api::deallocate(block);
+  }
+
+  static void drain_all() {
+    cache::drain_lists();
+    for (heap::SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) cache::drop_chains(c);
   }
 
   static stats::Census census() {

@@ -1,0 +1,49 @@
+// Where a CPU's batches and pages come from.
+#pragma once
+
+#include "heap/domain.hpp"
+#include "topology/table.hpp"
+
+namespace poolalloc::cache {
+
+struct Site {
+  uint32_t node;  // as the heap numbers them
+  uint32_t shard;
+  // Not its steal order: copying a span would have to wait for every pending store.
+  const topology::ShardEntry* entry;
+};
+
+namespace detail {
+// The heap's number for each node of the topology. All are 0 until it is adopted.
+inline constinit std::atomic<uint8_t> heap_nodes[topology::kMaxNodes] = {};
+}  // namespace detail
+
+inline Site site_of(uint32_t cpu) {
+  const topology::Table& table = topology::current_table();
+  const uint32_t shard = table.shard_of(cpu);
+  const topology::ShardEntry& entry = table.shards[shard];
+  // Acquire: the node's first domain was made before it got its number.
+  return {detail::heap_nodes[entry.node].load(std::memory_order_acquire), shard, &entry};
+}
+
+inline uint32_t node_of_shard(uint32_t shard) {
+  const topology::Table& table = topology::current_table();
+  return detail::heap_nodes[table.shards[shard % table.shards.size()].node].load();
+}
+
+// Where the calling thread was a moment ago.
+Site current_site();
+
+// The site's own domain, once the heap is big enough to afford it. Until then, its node's first.
+heap::Domain& domain_of(const Site& site);
+
+// A shard of another node, to which this one sends that node's blocks.
+uint32_t partner_shard(const Site& site, uint32_t node);
+
+uint32_t node_count();
+
+// Gives each node of the topology a domain. The caller's node takes over the one that there is, so
+// what was allocated before the first thread is reused like the rest. Call it once.
+void adopt_nodes();
+
+}  // namespace poolalloc::cache

@@ -1,0 +1,225 @@
+// Spans, large blocks, and the evidence that places them.
+#include <random>
+#include <set>
+
+#include "heap/direct.hpp"
+#include "support/heap.hpp"
+
+namespace poolalloc::heap {
+namespace {
+
+using Spans = test::OwnDomain;
+using test::all_bytes_are;
+using test::resident_bytes;
+
+TEST_F(Spans, BlocksLeaveInAddressOrderHoweverTheyCameBack) {
+  const SizeClass c = class_for(48);
+  const std::vector<uintptr_t> blocks = take(c, kClasses[c].span_blocks);
+  std::vector<uintptr_t> shuffled(blocks.begin() + 1, blocks.end());
+  std::shuffle(shuffled.begin(), shuffled.end(), std::mt19937(1));
+  give(c, shuffled);
+  EXPECT_EQ(take(c, shuffled.size()), std::vector(blocks.begin() + 1, blocks.end()));
+}
+
+TEST_F(Spans, EmptySpansOfEveryClassGoBackToThePageHeap) {
+  for (SizeClass c = kFirstClass; c < kSmallEnd; ++c) {
+    const std::vector<uintptr_t> blocks = take(c, 2 * kClasses[c].span_blocks + 1);
+    for (const uintptr_t block : blocks) {
+      ASSERT_EQ(find_block(pointer_to(block + kClasses[c].bytes - 1)).start, block);
+    }
+    give(c, blocks);
+    ASSERT_EQ(own().used_bytes(), 0) << c;
+    ASSERT_EQ(tag_at(blocks[0]), 0);
+  }
+}
+
+TEST_F(Spans, AClosedSpanIsUsedLastAndReopenedBeforeTheHeapGrows) {
+  const SizeClass c = class_for(kKiB);
+  const size_t per_span = kClasses[c].span_blocks;
+  const std::vector<uintptr_t> blocks = take(c, 2 * per_span);
+  give(c, {&blocks[per_span], 4});
+  give(c, {blocks.data(), 4});
+  own().spans[c].close(c, span_at(blocks[0]), 4);
+  ASSERT_TRUE(is_closed(tag_at(blocks[0])));
+  EXPECT_EQ(class_of(tag_at(blocks[0])), c);
+  EXPECT_EQ(find_block(pointer_to(blocks[9] + 5)).start, blocks[9]);
+  give(c, {&blocks[4], 1});
+
+  EXPECT_EQ(take(c, 4).front(), blocks[per_span]);
+  EXPECT_EQ(take(c, 5), std::vector(&blocks[0], &blocks[5]));
+  EXPECT_FALSE(is_closed(tag_at(blocks[0])));
+  EXPECT_EQ(own().spans[c].span_count(), 2);
+}
+
+TEST_F(Spans, ASweepReturnsThePagesAroundASurvivor) {
+  SKIP_UNLESS_PURGING_WORKS();
+  if (os::page_size() > kPageBytes) GTEST_SKIP() << "the figures are for pages of 4 KiB";
+  const SizeClass c = class_for(1500);
+  const size_t bytes = kClasses[c].bytes;
+  std::vector<uintptr_t> blocks = take(c, kClasses[c].span_blocks);
+  for (const uintptr_t block : blocks) std::memset(pointer_to(block), 3, bytes);
+  Span& span = span_at(blocks[0]);
+  const uintptr_t survivor = blocks[5];  // straddles two pages
+  std::erase(blocks, survivor);
+  give(c, blocks);
+
+  List<Span> empty;
+  region_at(survivor).owner->split(region_at(survivor), chunk_index(survivor));
+  own().spans[c].close(c, span, 1);
+  own().spans[c].sweep(c, span, empty);
+  EXPECT_EQ(resident_bytes(span.start, span.bytes()), 2 * kPageBytes);
+  EXPECT_EQ(backed_bytes(span.start, span.bytes()), 2 * kPageBytes);
+  EXPECT_TRUE(all_bytes_are(pointer_to(survivor), bytes, 3));
+  EXPECT_EQ(take(c, blocks.size()), blocks);
+  EXPECT_EQ(backed_bytes(span.start, span.bytes()), span.bytes());
+}
+
+TEST_F(Spans, BlocksOfAMixedBatchReturnToTheirOwnDomains) {
+  Domain& other = *add_domain(own().node(), os::kNoNode);
+  const SizeClass c = class_for(48);
+  const std::vector<uintptr_t> first = take(c, 100);
+  const std::vector<uintptr_t> second = take(other, c, 100);
+  std::vector<uintptr_t> mixed;
+  for (size_t i = 1; i < first.size(); ++i) mixed.insert(mixed.end(), {first[i], second[i]});
+  give(c, mixed);
+  EXPECT_EQ(take(other, c, 99), std::vector(second.begin() + 1, second.end()));
+  EXPECT_EQ(take(c, 99), std::vector(first.begin() + 1, first.end()));
+}
+
+TEST_F(Spans, ADomainBorrowsWhereItWouldGrowAHeapFullOfGaps) {
+  const SizeClass c = class_for(kKiB);
+  std::vector<uintptr_t> blocks = take(c, 32 * kMiB / kKiB);
+  std::erase_if(blocks, [](uintptr_t block) { return block % kTileBytes == 0; });
+  give(c, blocks);
+  const size_t before = usage.resident();
+  take(*add_domain(0, os::kNoNode), c, blocks.size());
+  EXPECT_LE(usage.resident(), before + 4 * kMiB);
+}
+
+TEST_F(Spans, HugePagesStartOnceTheHeapIsNoLongerSmall) {
+  if (!heap_is_small(kKiB, 512 * kKiB)) GTEST_SKIP() << "needs a process of its own";
+  // One block of each class takes more pages, but fills none.
+  for (SizeClass c = kFirstClass; c <= class_for(kKiB); ++c) take(c, 1);
+  const std::vector<uintptr_t> blocks = take(class_for(kKiB), 1024);
+  EXPECT_FALSE(is_filled(pointer_to(blocks[400])));
+  EXPECT_TRUE(is_filled(pointer_to(blocks.back())));
+}
+
+using Large = test::OwnDomain;
+
+TEST_F(Large, ZeroedBlocksClearOnlyThePagesThatWereUsed) {
+  SKIP_UNLESS_PURGING_WORKS();
+  pages().give(touched(16), 16);
+  void* block = allocate_large(own(), {.bytes = 200 * kKiB, .zeroed = true});
+  if (!is_filled(block)) {
+    EXPECT_LE(resident_bytes(address_of(block), 200 * kKiB), 16 * kPageBytes);
+  }
+  EXPECT_TRUE(all_bytes_are(block, 200 * kKiB, 0));
+}
+
+TEST_F(Large, BlocksGrowInPlaceUntilTheyMeetANeighbour) {
+  void* block = allocate_large(own(), {64 * kKiB});
+  EXPECT_EQ(resize_large(block, 256 * kKiB, Resize::kExactly), block);
+  allocate_large(own(), {64 * kKiB});
+  EXPECT_EQ(resize_large(block, 300 * kKiB, Resize::kLoosely), nullptr);
+  EXPECT_EQ(resize_large(block, 130 * kKiB, Resize::kLoosely), block);
+  EXPECT_EQ(find_block(block).size, 144 * kKiB);
+}
+
+TEST_F(Large, MappingsGrowByRemappingAndWobbleInPlace) {
+  const size_t before = direct_block_bytes();
+  void* block = allocate_large(own(), {.bytes = 40 * kMiB, .growing = true});
+  std::memset(block, 4, kMiB);
+  block = resize_large(block, 300 * kMiB, Resize::kLoosely);
+  ASSERT_NE(block, nullptr);
+  const size_t usable = find_block(block).size;
+  EXPECT_GE(usable, 300 * kMiB);
+  EXPECT_TRUE(all_bytes_are(block, kMiB, 4));
+  EXPECT_EQ(resize_large(block, 299 * kMiB, Resize::kLoosely), block);
+  EXPECT_EQ(find_block(block).size, usable);
+  EXPECT_EQ(resize_large(block, 160 * kMiB, Resize::kLoosely), block);
+  EXPECT_EQ(find_block(block).size, 160 * kMiB);
+  release(block);
+  EXPECT_EQ(direct_block_bytes(), before);
+  EXPECT_EQ(find_block(block).size, 0);
+}
+
+TEST_F(Large, BlocksHaveAnyAlignmentAndThePromisedSize) {
+  for (size_t alignment = kMinAlignment; alignment <= 256 * kMiB; alignment *= 2) {
+    for (const size_t bytes : {size_t{100}, 50 * kKiB, 3 * kMiB}) {
+      void* block = allocate_large(own(), {bytes, alignment});
+      ASSERT_NE(block, nullptr);
+      EXPECT_EQ(address_of(block) % alignment, 0);
+      EXPECT_EQ(find_block(block).size, usable_bytes(bytes, alignment));
+      release(block);
+    }
+  }
+}
+
+TEST_F(Large, AVeryAlignedBlockIsReused) {
+  const auto use = [&] {
+    void* block = std::memset(allocate_large(own(), {4 * kMiB, 4 * kMiB}), 1, 4 * kMiB);
+    release(block);
+    return block;
+  };
+  for (int round = 0; round < 3; ++round) use();
+  const size_t returned = usage.returned();
+  EXPECT_EQ(use(), use());
+  EXPECT_EQ(usage.returned(), returned);
+}
+
+TEST_F(Large, ArraysStartInManyCacheLinesOfAPage) {
+  for (const size_t bytes : {64 * kKiB, kMiB, 200 * kMiB}) {
+    std::vector<void*> blocks(32);
+    std::multiset<size_t> lines;
+    for (void*& block : blocks) {
+      block = allocate_large(own(), {bytes});
+      if (block == nullptr) GTEST_SKIP() << "the system does not overcommit a few GiB";
+      lines.insert(address_of(block) % kPageBytes / kLineBytes);
+    }
+    for (const size_t line : lines) EXPECT_LE(lines.count(line), 4) << bytes;
+    for (void* block : blocks) release(block);
+  }
+}
+
+class Placing : public test::OwnDomain {
+ protected:
+  // Returns the bytes that went to the heap of filled blocks.
+  size_t allocate(size_t total, size_t bytes, size_t written, bool zeroed = false) {
+    size_t filled = 0;
+    for (size_t done = 0; done < total; done += bytes) {
+      void* block = allocate_large(own(), {.bytes = bytes, .zeroed = zeroed});
+      std::memset(block, 1, written);
+      filled += is_filled(block) ? bytes : 0;
+    }
+    return filled;
+  }
+};
+
+TEST_F(Placing, FollowsAProgramThatStopsFillingItsBlocksAndStartsAgain) {
+  EXPECT_GE(allocate(32 * kMiB, 256 * kKiB, 256 * kKiB), 28 * kMiB);
+  EXPECT_LE(allocate(256 * kMiB, 256 * kKiB, 100), 18 * kMiB);
+  EXPECT_GE(allocate(32 * kMiB, 256 * kKiB, 256 * kKiB), 24 * kMiB);
+}
+
+TEST_F(Placing, KeepsTablesAndStacksApartFromBlocksThatAreFilled) {
+  size_t filled = 0;
+  size_t wasted = 0;
+  for (int round = 0; round < 256; ++round) {
+    filled += allocate(1, 128 * kKiB, 128 * kKiB);
+    wasted += allocate(1, 128 * kKiB, 8, true) + allocate(1, kMiB, 100);
+  }
+  EXPECT_GE(filled, 28 * kMiB);
+  EXPECT_LE(wasted, 12 * kMiB);
+}
+
+TEST_F(Placing, AGuardPageIsNoObstacle) {
+  for (int round = 0; round < 64; ++round) {
+    void* stack = allocate_large(own(), {kMiB, os::page_size()});
+    ASSERT_EQ(mprotect(stack, kMiB, PROT_NONE), 0);
+    EXPECT_TRUE(round < 16 || !is_filled(stack));
+  }
+}
+
+}  // namespace
+}  // namespace poolalloc::heap
