@@ -126,11 +126,13 @@ heap::Block find_large(const void* pointer) {
 
 void* reallocate_large(void* pointer, size_t size) {
   const heap::Block block = find_large(pointer);
+  // A small sample stays where any other block would, or the profile would lose it.
+  if (block.size <= heap::kMaxSmallBytes && stays_in_class(block.size, size)) return pointer;
   serve_requests(size);
   const bool may_stay = size > heap::kMaxSmallBytes && profile::may_resize(block.note, size);
   if (may_stay && size <= heap::kMaxRequestBytes) {
     if (void* resized = heap::resize_large(pointer, size, heap::Resize::kLoosely)) {
-      profile::resized(resized, block.note, size);
+      profile::resized(resized, block.note, block.size, size);
       if (size > block.size) {
         reclaim::poll(After::kAllocation, size - block.size);
       } else if (size < block.size - block.size / 2) {

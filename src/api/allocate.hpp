@@ -76,9 +76,12 @@ void* allocate_general(size_t size, size_t alignment, bool zeroed) noexcept;
 
 // A small block stays where it is unless it is too small, or more than a third of it would be
 // unused.
+[[gnu::always_inline]] inline bool stays_in_class(size_t old_size, size_t size) {
+  return size - 1 < old_size && 3 * size + 2 * kLineBytes > 2 * old_size;
+}
+
 [[gnu::always_inline]] inline void* reallocate_small(void* block, size_t size, heap::Tag tag) {
-  const size_t old_size = heap::class_bytes(tag);
-  if (size - 1 < old_size && 3 * size + 2 * kLineBytes > 2 * old_size) return block;
+  if (stays_in_class(heap::class_bytes(tag), size)) return block;
   return move_small(block, size, tag);
 }
 

@@ -39,7 +39,7 @@ bool resize_exactly(void* block, size_t old_size, size_t size) {
   if (!profile::may_resize(note, size) || !cache::resize_in_place(block, size)) {
     return false;
   }
-  profile::resized(block, note, size);
+  profile::resized(block, note, old_size, size);
   if (size > old_size) {
     reclaim::poll(reclaim::After::kAllocation, size - old_size);
   } else {

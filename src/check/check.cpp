@@ -106,7 +106,7 @@ bool resize_within(const Checked& old, size_t size) {
   const size_t capacity = old.block.size - kOverhead;
   if (size > capacity || capacity - size > std::min(size, kMostRoom)) return false;
   if (old.block.note != nullptr && size >= profile::Sampler::kWindow) {
-    profile::resample(pointer_to(old.block.start), old.block.note, size);
+    profile::resample(pointer_to(old.block.start), old.block.note, old.size, size);
   }
   Checked{old.block, size}.arm();
   return true;

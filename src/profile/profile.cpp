@@ -4,6 +4,7 @@
 #include <atomic>
 #include <new>
 
+#include "base/options.hpp"
 #include "cache/blocks.hpp"
 #include "heap/size_class.hpp"
 #include "os/metadata.hpp"
@@ -19,7 +20,8 @@ constexpr size_t kMaxFrames = stats::SiteRecord::kMaxDepth;
 // The note of a sampled block.
 struct Sample {
   Site* site;
-  Amount amount;  // what the block stands for
+  Amount amount;      // what the block stands for
+  size_t before = 0;  // its size when sampling began, which is no growth
 };
 
 // Differs between threads by the counter, and between runs by address-space randomisation.
@@ -66,15 +68,17 @@ void* allocate_sampled(size_t size, size_t alignment, bool zeroed, size_t paddin
   return cache::allocate(size + padding, alignment, zeroed);
 }
 
-void resample(void* block, void* note, size_t size) {
+void resample(void* block, void* note, size_t old_size, size_t size) {
   if (note == nullptr) {
     if (Sample* sample = make_sample()) {
       heap::set_note(block, sample);
-      count(*sample, {1, size});
+      if (options.profile == nullptr) sample->before = old_size;
+      count(*sample, {1, excess(size, sample->before)});
     }
     return;
   }
   Sample& sample = *static_cast<Sample*>(note);
+  size = excess(size, sample.before);
   sample.site->live.subtract(sample.amount);
   sample.site->allocated.add({0, excess(size, sample.amount.bytes)});
   const uint64_t change = size - sample.amount.bytes;

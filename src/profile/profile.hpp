@@ -35,9 +35,10 @@ inline bool may_resize(const void* note, size_t size) {
 }
 
 // It was, and is now at `block`. It is a sample from now on if a new block of its size would be.
-void resample(void* block, void* note, size_t size);
-inline void resized(void* block, void* note, size_t size) {
-  if (note != nullptr || (sampling() && size >= Sampler::kWindow)) resample(block, note, size);
+void resample(void* block, void* note, size_t old_size, size_t size);
+inline void resized(void* block, void* note, size_t old_size, size_t size) {
+  if (note != nullptr || (sampling() && size >= Sampler::kWindow))
+    resample(block, note, old_size, size);
 }
 
 // The block with this note is being freed.

@@ -108,7 +108,6 @@ class Profile(Case):
         subject.do("a")
         self.assertTrue(subject.record()["sampling"])
 
-    @unittest.expectedFailure
     def test_an_old_buffer_counts_with_what_it_grew(self):
         subject = self.start()
         subject.do("ggggg")
@@ -116,6 +115,10 @@ class Profile(Case):
             self.assert_close(own_bytes(self.profile_of(subject, "gg", "--folded"))["grow_buffer"],
                               16 * MIB)
             subject.do("g")
+
+    def test_small_blocks_that_are_resized_in_place_are_not_lost(self):
+        sums = own_bytes(self.profile_of(self.start(), "r", "--folded"))
+        self.assert_close(sums.get("append_newline", 0), 16 * MIB)
 
     @unittest.skipUnless(works(*CONTAINER, "true"), "needs user namespaces")
     def test_from_outside_a_container(self):

@@ -52,6 +52,11 @@ SITE void grow_buffer(size_t bytes) {
   buffer_size += bytes;
 }
 
+/* Leaks 16 MiB in blocks that realloc leaves where they are. */
+SITE void append_newline(void) {
+  for (size_t bytes = 0; bytes < 16 * MIB; bytes += 94) keep(realloc(keep(malloc(94)), 95));
+}
+
 /* Keeps one block in ten of 30 MiB. */
 static void fragment(void) {
   enum { kCount = 30 * MIB / 96 };
@@ -96,6 +101,7 @@ static void* obey(void* unused) {
     if (letter == 'l') leak();
     if (letter == 'f') fragment();
     if (letter == 'g') grow_buffer(8 * MIB);
+    if (letter == 'r') append_newline();
     if (letter == 'a') serve_request();
     if (letter == 'm')
       mmap(NULL, 40 * MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1,
