@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs tests/vm in emulated NUMA machines that have no network and no disk.
+# Runs tests/vm in emulated machines that have no network and no disk.
 set -euo pipefail
 # shellcheck source=scripts/lib/build.sh
 source "$(dirname "$(readlink -f "$0")")/lib/build.sh"
@@ -13,6 +13,7 @@ Usage: $0 [--arch amd64|arm64] [--kernel FILE] [GUEST...]
 Guests (default: all that the architecture has):
   two-nodes   8 CPUs on 2 nodes: placement, policies, cgroups and stress
   odd-nodes   one node without memory, one without CPUs, one that fills up
+  cgroup      amd64 only: what a cgroup is charged after a burst, and churn near its limit
   16k-pages   arm64 only: as two-nodes, on a kernel with 16 KiB pages
 
 BUILD_DIR names the build directory (default: build/test, or build/arm64 for a cross build).
@@ -34,7 +35,7 @@ while (($# > 0)); do
       if [[ $1 == --arch ]]; then arch=$2; else own_kernel=$2; fi
       shift
       ;;
-    two-nodes | odd-nodes | 16k-pages) guests+=("$1") ;;
+    two-nodes | odd-nodes | cgroup | 16k-pages) guests+=("$1") ;;
     -h | --help) usage && exit ;;
     *) refuse "unknown argument '$1'" ;;
   esac
@@ -46,11 +47,12 @@ case $arch in
   amd64)
     [[ $host_arch == amd64 ]] || refuse "the amd64 guest needs an amd64 host"
     [[ ${guests[*]} != *16k-pages* ]] || refuse "16k-pages needs --arch arm64"
-    ((${#guests[@]} > 0)) || guests=(two-nodes odd-nodes)
+    ((${#guests[@]} > 0)) || guests=(two-nodes odd-nodes cgroup)
     triple=x86_64-linux-gnu qemu_package=qemu-system-x86 console=ttyS0
     qemu=(qemu-system-x86_64 -machine q35 -cpu Nehalem) limit_seconds=300
     ;;
   arm64)
+    [[ ${guests[*]} != *cgroup* ]] || refuse "cgroup needs --arch amd64"
     ((${#guests[@]} > 0)) || guests=(two-nodes 16k-pages)
     triple=aarch64-linux-gnu qemu_package=qemu-system-arm console=ttyAMA0
     # A clock that counts instructions, so that a busy host does not starve the guest.
@@ -75,7 +77,8 @@ build() {
     root=$arm64_root
   fi
   echo "Building in $build_dir" >&2
-  build_targets "$build_dir" poolalloc_cli stress placement footprint neighbours object_pool_test
+  build_targets "$build_dir" poolalloc_cli stress placement footprint charged neighbours \
+    object_pool_test
 }
 
 # add_file NAME DESTINATION: copies a program or library, and the libraries that it needs.
@@ -96,7 +99,7 @@ make_image() {
   image=$build_dir/vm/image
   rm -rf "$image"
   for file in busybox numactl "$build_dir"/{poolalloc,tests/stress/stress,tests/pages/neighbours} \
-    "$build_dir"/tests/{vm/placement,vm/footprint,object_pool/object_pool_test}; do
+    "$build_dir"/tests/{vm/placement,vm/footprint,vm/charged,object_pool/object_pool_test}; do
     add_file "$file" "bin/${file##*/}"
   done
   for file in "$build_dir/libpoolalloc.so" libhwloc.so.15 libjemalloc.so.2; do
@@ -124,6 +127,8 @@ run_guest() {
   if [[ $guest == odd-nodes ]]; then
     layout=(-smp "6,sockets=3,cores=2" -m 960)
     add_node 512 0-1 && add_node 0 2-3 && add_node 192 4-5 && add_node 256
+  elif [[ $guest == cgroup ]]; then
+    layout=(-smp 4 -m 768)
   else
     layout=(-smp "8,sockets=2,cores=2,threads=2" -m 2048)
     add_node 1024 0-3 && add_node 1024 4-7

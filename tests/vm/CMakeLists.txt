@@ -6,3 +6,6 @@ foreach(program placement footprint)
   target_compile_options(${program} PRIVATE -fno-builtin)
   target_link_libraries(${program} PRIVATE Threads::Threads)
 endforeach()
+
+add_executable(charged charged.cpp)
+target_link_libraries(charged PRIVATE bench_harness)

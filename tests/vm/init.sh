@@ -126,6 +126,23 @@ check_odd_nodes() {
   check "stress" "$on_rseq" stress_for 2
 }
 
+# The kernel's counters lag by a few huge pages, and khugepaged may fill some in again.
+check_cgroup() {
+  local mode same='v["charged"] >= 60 && v["resident"] < 32 &&
+    v["held"] >= v["charged"] - 12 && v["held"] <= v["charged"] + 12'
+  check "benchmarks' measure, as root" "$same"' && v["own_frames"] == 1' \
+    in_group memory.max max charged hide
+  check "benchmarks' measure, as nobody" "$same"' && v["own_frames"] == 0' \
+    in_group memory.max max charged hide-as-nobody
+  for mode in madvise always; do
+    echo $mode >$huge_pages
+    check "burst with survivors, $mode" 'v["peak"] >= 128 && v["huge"] >= 96 && v["after"] <= 16' \
+      in_group memory.max max ours charged burst
+    check "churn at 80% of a limit, $mode" 'v["limit"] == 200 && v["live"] == 160' \
+      in_group memory.max 200M ours charged churn
+  done
+}
+
 echo "Linux $(uname -rm)"
 echo madvise >$huge_pages
 case $1 in
@@ -134,6 +151,7 @@ case $1 in
     check_stress
     ;;
   odd-nodes) check_odd_nodes ;;
+  cgroup) check_cgroup ;;
   16k-pages)
     check "purging beside live blocks" 'v["page"] == 16' ours neighbours
     check "the same in checking mode" 'v["page"] == 16' ours env POOLALLOC_CHECK=1 neighbours
