@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Model-checks src/pool with Relacy and the drain protocols with SPIN. Then it plants each bug of
-# tests/model/planted_bugs.txt in a copy and requires the checker to find it.
+# Model-checks src/pool with Relacy, and the protocols of the caches and the heap with SPIN. Then it
+# plants each bug of tests/model/planted_bugs.txt in a copy and requires the checker to find it.
 #
 # Usage: scripts/test-model.sh [--long]
 set -euo pipefail
@@ -68,7 +68,7 @@ for scenario in dequeue chain grace pin hint rotation; do
     echo "  $scenario, $search: passed $(sed -n 's/^iterations: //p' "$work/log") executions"
   done
 done
-for model in drain_cpu drain_thread; do
+for model in drain_cpu drain_thread span_sweep page_release; do
   build_spin "tests/model/$model.pml"
   run_spin || fail "$model"
   echo "  $model: passed $(awk '/states, stored/ { print $1 }' "$work/log") states"

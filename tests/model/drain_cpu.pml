@@ -1,6 +1,7 @@
-/* How one thread drains a CPU's private list (CpuExclusion in src/cache): clear the CPU's table
- * entries, fence that CPU, take the list, set the entries again. Meanwhile two threads pop, push
- * and exchange in restartable sequences there, and are preempted or migrated at any step.
+/* How drain_lists in src/cache takes the lists of CPUs: close every cache and clear its CPU's table
+ * entries, fence once, then take each list and reopen its cache. Meanwhile threads pop, push and
+ * exchange in restartable sequences, are preempted or migrated at any step, and attach on a miss.
+ * Caches share nothing but the fence, so one stands for all.
  *
  * A list is the set of its blocks, one bit each. The CPU sees its own stores at once; the drainer
  * sees them only once they have left the CPU's store buffer. */
@@ -10,8 +11,10 @@
 
 mtype = { POP, PUSH, EXCHANGE };
 
-bool pop_entry = true; /* false leads to the dummy list, which is both empty and full */
-bool push_entry = true;
+bool locked; /* cache_lock */
+bool closed;
+bool pop_entry; /* false leads to the dummy list, which is both empty and full */
+bool push_entry;
 byte list;             /* as its CPU sees it */
 byte in_memory;        /* as other CPUs see it */
 byte running = NOBODY; /* whose sequence the kernel has not aborted */
@@ -20,6 +23,14 @@ byte held[2];
 /* Nothing lost and nothing duplicated: the sets are disjoint, and together they make up all. */
 inline check() {
   assert((list | held[0] | held[1]) == ALL_BLOCKS && list + held[0] + held[1] == ALL_BLOCKS)
+}
+
+inline lock() { d_step { !locked -> locked = true } }
+inline unlock() { locked = false }
+
+inline connect() {
+  pop_entry = true;
+  push_entry = true
 }
 
 proctype user(byte me) {
@@ -50,6 +61,15 @@ proctype user(byte me) {
   od
 }
 
+/* Any thread that missed there, however long ago and wherever it runs by now. */
+proctype attacher() {
+  do
+  :: lock();
+     if :: !closed -> connect() :: else fi;
+     unlock()
+  od
+}
+
 proctype store_buffer() {
   do
   :: d_step { in_memory != list -> in_memory = list }
@@ -67,17 +87,25 @@ inline fence() {
 proctype drainer() {
   byte taken;
   do
-  :: pop_entry = false;
+  :: lock();
+     closed = true;
+     pop_entry = false;
      push_entry = false;
+     unlock();
      fence();
+     lock();
      taken = in_memory;
-     /* The blocks come back into use by way of their spans. */
+     /* The blocks come back into use by way of the chains. */
      d_step { list = 0; in_memory = 0; held[0] = held[0] | taken; taken = 0; check() }
-     pop_entry = true;
-     push_entry = true
+     closed = false;
+     connect();
+     unlock()
   od
 }
 
 init {
-  atomic { held[0] = ALL_BLOCKS; run user(0); run user(1); run store_buffer(); run drainer() }
+  atomic {
+    held[0] = ALL_BLOCKS;
+    run user(0); run user(1); run attacher(); run store_buffer(); run drainer()
+  }
 }
