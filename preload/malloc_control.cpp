@@ -127,8 +127,7 @@ POOLALLOC_EXPORT int malloc_info(int options, FILE* stream) noexcept {
 
 // `pad` is room to keep at the top of a heap that grows by brk; there is none.
 POOLALLOC_EXPORT int malloc_trim(size_t /*pad*/) noexcept {
-  poolalloc::api::ensure_started();
-  return poolalloc::api::release_memory() != 0 ? 1 : 0;
+  return poolalloc::api::trim_memory() != 0 ? 1 : 0;
 }
 
 // The parameters tune structures that only glibc has. Accept what it accepts, and change nothing.

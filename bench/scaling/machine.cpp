@@ -1,6 +1,8 @@
 #include "scaling/machine.hpp"
 
+#include <map>
 #include <thread>
+#include <utility>
 #include <vector>
 
 #include "api/startup.hpp"
@@ -9,6 +11,7 @@
 #include "base/system_call.hpp"
 #include "cache/fast_path.hpp"
 #include "cache/lifecycle.hpp"
+#include "cache/shared.hpp"
 #include "harness/harness.hpp"
 #include "reclaim/clock.hpp"
 #include "reclaim/reclaimer.hpp"
@@ -42,7 +45,7 @@ void pretend_machine(uint32_t cpus, uint32_t nodes) {
   reclaim::set_clock([] { return time_now; });
   // The kernel does not know this area, so the CPU is whichever we write there.
   cache::fast_path.area = os::rseq::unregistered_area();
-  move_to_cpu(0);
+  play(0, 0);
   Lock::observer = [](bool locked) {
     locks_held += locked ? 1 : -1;
     counted.locks += locked ? 1 : 0;
@@ -62,7 +65,11 @@ void start_threads() {
   cache::adopt_topology();
 }
 
-void move_to_cpu(uint32_t cpu) {
+void play(uint32_t thread, uint32_t cpu) {
+  static std::map<uint32_t, cache::Travels> travels;
+  static uint32_t playing = 0;
+  travels[std::exchange(playing, thread)] = cache::travels;
+  cache::travels = travels[thread];
   const uintptr_t area = address_of(__builtin_thread_pointer()) + cache::fast_path.area;
   pointer_to<volatile uint32_t>(area)[1] = cpu;
 }

@@ -24,7 +24,8 @@ void pretend_machine(uint32_t cpus, uint32_t nodes);
 // As the first pthread_create does.
 void start_threads();
 
-void move_to_cpu(uint32_t cpu);
+// Goes on as that thread, on that CPU.
+void play(uint32_t thread, uint32_t cpu);
 void pass_time(double seconds);
 
 Counts read_counts();

@@ -57,7 +57,7 @@ void replacing(const Shape& shape, bool roaming) {
   std::vector<std::array<void*, kLivePerThread>> held(shape.threads);
   Random random(1);
   count_turns(shape.threads, [&](uint32_t thread) {
-    move_to_cpu(roaming ? random.below(shape.cpus) : thread % shape.cpus);
+    play(thread, roaming ? random.below(shape.cpus) : thread % shape.cpus);
     for (size_t pair = 0; pair < kTurnPairs; ++pair) {
       void*& block = held[thread][random.below(kLivePerThread)];
       api::deallocate(block);
@@ -72,9 +72,9 @@ void handing_over(const Shape& shape) {
   std::vector<std::array<void*, kTurnPairs>> parcels(shape.cpus / 2);
   Random random(1);
   count_turns(shape.cpus / 2, [&](uint32_t pair) {
-    move_to_cpu(2 * pair + 1);
+    play(2 * pair + 1, 2 * pair + 1);
     for (void* block : parcels[pair]) api::deallocate(block);
-    move_to_cpu(2 * pair);
+    play(2 * pair, 2 * pair);
     for (void*& block : parcels[pair])
       block = api::allocate(random.log_uniform(4, shape.largest_bits));
   });
@@ -87,12 +87,12 @@ void report_peak(size_t live_bytes) {
 // A heap is loaded before the first thread. Then CPUs of all nodes replace its blocks at random.
 void loaded_first(const Shape& shape) {
   constexpr size_t kBytes = 512;
-  std::vector<void*> blocks(scaled(256 * kMiB) / kBytes);
+  std::vector<void*> blocks(scaled(384 * kMiB) / kBytes);
   for (void*& block : blocks) block = api::allocate(kBytes);
   start_threads();
   Random random(1);
-  for (size_t turn = 0; turn * kTurnPairs < 4 * blocks.size(); ++turn) {
-    move_to_cpu(turn % shape.cpus);
+  for (size_t turn = 0; turn * kTurnPairs < 3 * blocks.size(); ++turn) {
+    play(turn % shape.cpus, turn % shape.cpus);
     for (size_t pair = 0; pair < kTurnPairs; ++pair) {
       void*& block = blocks[random.below(blocks.size())];
       api::deallocate(block);
@@ -110,7 +110,7 @@ void moving_on(const Shape& shape) {
   start_threads();
   std::vector<void*> blocks(scaled(64 * kMiB) / kBytes);
   for (uint32_t cpu = 0; cpu < shape.cpus; cpu += shape.cpus / 8) {
-    move_to_cpu(cpu);
+    play(cpu, cpu);
     for (void*& block : blocks) block = api::allocate(kBytes);
     for (void* block : blocks) api::deallocate(block);
   }
@@ -143,6 +143,8 @@ int run(std::span<char* const> arguments) {
       offer("roaming", "8 threads change CPU every 1,000 pairs", {192, nodes, 8, bits},
             [](const Shape& shape) { replacing(shape, true); });
     }
+  }
+  for (const uint32_t nodes : {1, 2, 8}) {
     offer("loaded-first", "A heap from before the first thread turns over", {64, nodes, 64, 9},
           loaded_first);
     offer("moving-on", "64 MiB used and freed in 8 places in turn", {64, nodes, 1, 10}, moving_on);

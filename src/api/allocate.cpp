@@ -11,6 +11,7 @@
 #include "cache/thread_cache.hpp"
 #include "check/check.hpp"
 #include "heap/block.hpp"
+#include "heap/direct.hpp"
 #include "profile/profile.hpp"
 #include "reclaim/poll.hpp"
 #include "reclaim/reclaimer.hpp"
@@ -49,7 +50,7 @@ void* try_allocate_general(const heap::LargeRequest& request) {
   serve_requests(request.bytes);
   void* block = attempt(request);
   if (block == nullptr && (block = attempt_again(request)) == nullptr) return nullptr;
-  reclaim::poll(After::kAllocation, request.bytes);
+  reclaim::poll(After::kAllocation);
   return block;
 }
 
@@ -82,15 +83,14 @@ heap::Block find_large(const void* pointer) {
 }
 
 [[gnu::noinline]] void deallocate_general(void* pointer, size_t claimed_size) {
-  size_t bytes = 0;
   if (options.check) {
     check::checked_deallocate(pointer, claimed_size);
   } else {
+    if (cache::cache_run(pointer)) return;
     const heap::Block block = cache::deallocate_large(pointer);
     if (block.note != nullptr) profile::forget_sample(block.note);
-    bytes = block.size;
   }
-  reclaim::poll(After::kFree, bytes);
+  reclaim::poll(After::kFree);
 }
 
 // The rest of the fast path, for threads without rseq and blocks outside the window.
@@ -125,6 +125,10 @@ heap::Block find_large(const void* pointer) {
 }
 
 void* reallocate_large(void* pointer, size_t size) {
+  if (heap::keeps_its_size(pointer, size) ||
+      heap::direct_keeps_its_size(address_of(pointer), size)) {
+    return pointer;
+  }
   const heap::Block block = find_large(pointer);
   // A small sample stays where any other block would, or the profile would lose it.
   if (block.size <= heap::kMaxSmallBytes && stays_in_class(block.size, size)) return pointer;
@@ -133,11 +137,7 @@ void* reallocate_large(void* pointer, size_t size) {
   if (may_stay && size <= heap::kMaxRequestBytes) {
     if (void* resized = heap::resize_large(pointer, size, heap::Resize::kLoosely)) {
       profile::resized(resized, block.note, block.size, size);
-      if (size > block.size) {
-        reclaim::poll(After::kAllocation, size - block.size);
-      } else if (size < block.size - block.size / 2) {
-        reclaim::poll(After::kFree, block.size - size);
-      }
+      reclaim::poll(size > block.size ? After::kAllocation : After::kFree);
       return resized;
     }
   }
@@ -157,6 +157,10 @@ void* allocate_slow(size_t size) noexcept {
     const heap::SizeClass size_class = cache::fast_path.classes.look_up(size);
     void* block = nullptr;
     return cache::pop_any(size_class, block) ? block : refill(size_class);
+  }
+  // While the gate is open there is neither checking nor sampling.
+  if (cache::fast_path.size_end != 0) {
+    if (void* block = cache::take_cached_run({size})) return block;
   }
   return allocate_general(size, kMinAlignment, false);
 }

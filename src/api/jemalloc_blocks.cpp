@@ -40,11 +40,7 @@ bool resize_exactly(void* block, size_t old_size, size_t size) {
     return false;
   }
   profile::resized(block, note, old_size, size);
-  if (size > old_size) {
-    reclaim::poll(reclaim::After::kAllocation, size - old_size);
-  } else {
-    reclaim::poll(reclaim::After::kFree, old_size - size);
-  }
+  reclaim::poll(size > old_size ? reclaim::After::kAllocation : reclaim::After::kFree);
   return true;
 }
 

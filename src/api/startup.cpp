@@ -153,4 +153,9 @@ size_t release_memory() {
   return reclaim::release_all();
 }
 
+size_t trim_memory() {
+  ensure_started();
+  return options.check ? release_memory() : reclaim::trim();
+}
+
 }  // namespace poolalloc::api

@@ -29,5 +29,7 @@ void before_immediate_exit();
 
 // Empties every cache, the quarantine included, and returns the bytes given back to the kernel.
 size_t release_memory();
+// The same, but cheap for a program that calls it all the time.
+size_t trim_memory();
 
 }  // namespace poolalloc::api

@@ -38,8 +38,7 @@ void* allocate_large(const heap::LargeRequest& request) {
 heap::Block deallocate_large(void* block) {
   heap::Block freed{};
   if (heap::Span* span = heap::free_large(block, freed)) {
-    const Tag tag = heap::make_tag(heap::domain_at(span->start).node(), span->size_class.get());
-    if (!push_any(tag, span)) spill(tag, span);
+    if (const Tag tag = tag_of(*span); !push_any(tag, span)) spill(tag, span);
   }
   return freed;
 }

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 
+#include "cache/thread_cache.hpp"
 #include "heap/large.hpp"
 
 namespace poolalloc::cache {
@@ -23,6 +24,29 @@ inline void* allocate_own_pages(size_t size, size_t alignment, bool zeroed, void
 // heap::find_block would have.
 void deallocate(void* block);
 heap::Block deallocate_large(void* block);
+
+// The quick parts of allocate_large and deallocate_large, for a private list that does not miss and
+// a block without zeros or a note. They change nothing that the reclaimer would want to know.
+[[gnu::always_inline]] inline void* take_cached_run(const heap::LargeRequest& request) {
+  const SizeClass size_class = heap::large_class_for(request);
+  void* span = nullptr;
+  if (size_class == 0 || !pop_any(size_class, span)) return nullptr;
+  return heap::hand_out(*static_cast<heap::Span*>(span), request);
+}
+
+inline Tag tag_of(const heap::Span& run) {
+  return heap::make_tag(heap::domain_at(run.start).node(), run.size_class.get());
+}
+
+[[gnu::always_inline]] inline bool cache_run(void* block) {
+  heap::Span* span = heap::find_run(block);
+  if (span == nullptr || span->note != nullptr) return false;
+  span->state.set(heap::Span::State::kCached);
+  // The list of class 0 is always full.
+  if (push_any(tag_of(*span), span)) return true;
+  span->state.set(heap::Span::State::kLarge);
+  return false;
+}
 
 // The usable size of the block that any of the above gives; 0 if there can be none.
 inline size_t usable_size_for(size_t size, size_t alignment) {

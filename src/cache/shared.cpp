@@ -1,7 +1,8 @@
 #include "cache/shared.hpp"
 
+#include <utility>
+
 #include "cache/budget.hpp"
-#include "heap/usage.hpp"
 #include "pool/sharded_pool.hpp"
 
 namespace poolalloc::cache {
@@ -77,9 +78,14 @@ class InsidePool {
   static inline constinit thread_local int depth_ = 0;
 };
 
-bool chains_are_crowded() {
-  return chain_bytes() >
-         std::min(budget.chain_bytes() / 4 * 3, std::max(8 * kMiB, heap::usage.resident() / 32));
+// A thread that keeps changing node has no placement to lose, and leaves batches everywhere.
+bool may_leave_node(uint32_t node) {
+  constexpr uint32_t kMovesOfAWanderer = 4;
+  if (const uint32_t epoch = heap::current_epoch.get(); travels.epoch != epoch) {
+    travels = {epoch, travels.node, std::min(travels.moves, 4 * kMovesOfAWanderer) / 2};
+  }
+  if (std::exchange(travels.node, node) != node) ++travels.moves;
+  return travels.moves >= kMovesOfAWanderer || heap::is_lent_abroad(chain_bytes());
 }
 
 auto to_heap(SizeClass size_class) {
@@ -91,7 +97,7 @@ auto to_heap(SizeClass size_class) {
 Batch get_batch(const Site& site, SizeClass size_class) {
   const InsidePool inside;
   uint64_t word = chains.get(site.shard, size_class, site.entry->steal_order());
-  if (word == 0 && node_count() != 1 && chains_are_crowded()) {
+  if (word == 0 && node_count() != 1 && may_leave_node(site.node)) {
     constexpr pool::ShardRange kWholeMachine[] = {{0, pool::kMaxShards}};
     word = chains.get(site.shard, size_class, kWholeMachine);
   }

@@ -7,8 +7,16 @@
 
 namespace poolalloc::cache {
 
+// How often the calling thread has changed node of late.
+struct Travels {
+  uint32_t epoch;
+  uint32_t node;
+  uint32_t moves;
+};
+inline constinit thread_local Travels travels{};
+
 // The own head, other shards' tails, the own victim, other victims; or an empty batch. It looks
-// beyond the node only while the chains are nearly full, or hold 1/32 of the heap.
+// beyond the node only for a thread that wanders, or while the chains hold much of the heap.
 Batch get_batch(const Site& site, SizeClass size_class);
 
 enum class Charge : uint8_t {

@@ -11,6 +11,8 @@ namespace poolalloc::heap {
 namespace {
 
 constexpr size_t kLeastPreferredBytes = 4 * kMiB;
+// A buffer that is still growing at this size should not be copied again.
+constexpr size_t kLeastRemappedBytes = 32 * kMiB;
 // Far below the kernel's limit on mappings.
 constexpr size_t kMostPreferredBlocks = 2048;
 
@@ -37,6 +39,16 @@ constinit std::atomic<size_t> block_count{0};
 constinit std::atomic<size_t> block_bytes{0};
 constinit std::atomic<size_t> usable_total{0};
 
+// What this thread last resized, so that a buffer that wobbles needs no lock. It holds until any
+// mapping leaves the table.
+struct Recent {
+  uintptr_t block;
+  size_t requested;
+  uint64_t removals;
+};
+constinit thread_local Recent recent{};
+constinit Relaxed<uint64_t> removals;  // written under `lock`
+
 // Leads to the mapping that starts in the address's page, or to null. Requires `lock`.
 Mapping*& link_to(uintptr_t address) {
   Mapping** link = &mappings[address / kPageBytes * uint64_t{0x9e3779b97f4a7c15} >> 56];
@@ -59,6 +71,7 @@ Mapping* remove(uintptr_t block) {
   Mapping* mapping = link;
   if (mapping == nullptr || mapping->start + mapping->offset != block) return nullptr;
   link = mapping->next;
+  removals.add(1);
   return mapping;
 }
 
@@ -93,6 +106,7 @@ bool remap(Mapping& mapping, size_t usable, bool may_move) {
   const uintptr_t start = os::remap(mapping.start, mapping.length, length, may_move);
   if (start == 0) return false;
   account(mapping.length, length);
+  if (usable < mapping.usable) largest_freed.set(std::max(largest_freed.get(), mapping.usable));
   usable_total.fetch_add(usable - mapping.usable, std::memory_order_relaxed);
   mapping.start = start;
   mapping.length = length;
@@ -109,7 +123,7 @@ bool grow(Mapping& mapping, size_t bytes) {
     return false;
   }
   const bool was_filled = mapping.verdict.filled;
-  mapping.verdict = mapping.domain->evidence.judge(bytes, mapping.usable - before, false);
+  mapping.verdict = mapping.domain->judge(bytes, mapping.usable - before, false);
   if (mapping.verdict.filled != was_filled) advise(mapping);
   mapping.requested = std::max(bytes, std::min(before + kPageBytes, mapping.usable));
   if (mapping.requested >= before + kPageBytes) watch(mapping, before);
@@ -120,7 +134,7 @@ bool grow(Mapping& mapping, size_t bytes) {
 
 bool prefers_direct(size_t bytes, bool growing) {
   return bytes >= kLeastPreferredBytes && direct_block_count() < kMostPreferredBlocks &&
-         (growing || bytes > largest_freed.get());
+         (bytes > largest_freed.get() || (growing && bytes >= kLeastRemappedBytes));
 }
 
 void* allocate_direct(Domain& domain, const LargeRequest& request, Evidence::Verdict verdict) {
@@ -177,9 +191,8 @@ bool free_direct(uintptr_t block, Block& freed) {
 
 void* resize_direct(uintptr_t block, size_t bytes, Resize how) {
   Mapping& mapping = *remove(block);
-  // As for a run: room ahead stays, and so does a little that may be wanted again.
-  const size_t least = std::min(mapping.requested, mapping.usable - mapping.usable / 8);
-  bool resized = how == Resize::kLoosely && bytes >= least && bytes <= mapping.usable;
+  const bool kept = how == Resize::kLoosely && is_near(bytes, mapping.requested, mapping.usable);
+  bool resized = kept;
   if (!resized) {
     settle(mapping);
     if (how == Resize::kLoosely && bytes > mapping.usable) {
@@ -192,13 +205,21 @@ void* resize_direct(uintptr_t block, size_t bytes, Resize how) {
       resized = remap(mapping, usable_bytes(bytes, kMinAlignment), false);
     }
   }
-  if (resized) mapping.requested = bytes;
+  if (resized) mapping.requested = kept ? std::max(mapping.requested, bytes) : bytes;
+  if (mapping.note == nullptr)
+    recent = {mapping.start + mapping.offset, mapping.requested, removals.get()};
   enter(mapping);
   return resized ? pointer_to(mapping.start + mapping.offset) : nullptr;
 }
 
+bool direct_keeps_its_size(uintptr_t block, size_t bytes) {
+  return block == recent.block && recent.removals == removals.get() &&
+         is_near(bytes, recent.requested, recent.requested);
+}
+
 void set_direct_note(uintptr_t block, void* note) {
   const Guard guard(lock);
+  removals.add(1);
   link_to(block)->note = note;
 }
 

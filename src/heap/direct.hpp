@@ -5,8 +5,8 @@
 
 namespace poolalloc::heap {
 
-// For a block that is `growing`, and for the first of its size: one that comes again is better
-// served from pages that are resident.
+// For the first block of its size, as one that comes again is better served from pages that are
+// resident; and for a very big one that is `growing`.
 bool prefers_direct(size_t bytes, bool growing);
 
 void* allocate_direct(Domain& domain, const LargeRequest& request, Evidence::Verdict verdict);
@@ -19,8 +19,9 @@ bool was_direct(uintptr_t block);
 // False unless it is the start of such a block.
 bool free_direct(uintptr_t block, Block& freed);
 
-// As resize_large and set_note.
+// As resize_large, keeps_its_size and set_note.
 void* resize_direct(uintptr_t block, size_t bytes, Resize how);
+bool direct_keeps_its_size(uintptr_t block, size_t bytes);
 void set_direct_note(uintptr_t block, void* note);
 
 size_t direct_block_count();

@@ -27,6 +27,11 @@ bool has_surplus(const SpanSet& set, const ClassInfo& info) {
 
 }  // namespace
 
+bool is_lent_abroad(size_t free_bytes) {
+  const size_t heap = usage.resident();
+  return heap >= 192 * kMiB && free_bytes > std::max(12 * kMiB, heap / 32);
+}
+
 bool heap_is_small(size_t block_bytes, size_t more_bytes) {
   return usage.peak() + more_bytes < (block_bytes <= kMaxDenseBytes ? 768 * kKiB : 3 * kMiB) &&
          first_domain.filled.used_bytes() == 0;
@@ -75,7 +80,7 @@ Span* Domain::take_run(size_t pages, size_t alignment, bool fills, Source source
   }
   if (start == 0) {
     borrow([&](Domain& other) {
-      if (other.node_ != node_ || heap_of(other).idle_bytes() < kChunkBytes / 2) return false;
+      if (other.node_ != node_ || heap_of(other).idle_bytes() < kLeastLentBytes) return false;
       return (start = heap_of(other).take(pages, alignment, Source::kIdle)) != 0;
     });
   }
@@ -111,6 +116,13 @@ void Domain::give_runs(List<Span>& spans) {
   for (Span* span = spans.front(); span != nullptr;) give_run(*std::exchange(span, span->next));
 }
 
+size_t Domain::gap_bytes() const {
+  size_t bytes = 0;
+  for (SizeClass c = kFirstClass; c < kSmallEnd; ++c)
+    bytes += spans[c].free_blocks() * kClasses[c].bytes;
+  return bytes;
+}
+
 void Domain::drop_spare() {
   if (spare_.load(std::memory_order_relaxed) == nullptr) return;
   if (Span* span = exchange_spare(nullptr)) give_run(*span);
@@ -120,10 +132,14 @@ void Domain::drop_spare() {
 Span* Domain::take_span(SizeClass size_class, bool fills, Carving& carving) {
   const ClassInfo& info = kClasses[size_class];
   const size_t pages = info.span_tiles * kTilePages;
-  if (domain_count() != 1) {
-    if (Span* span = take_run(pages, kTileBytes, fills, Source::kIdle)) return span;
+  if (domain_count() != 1 && (fills ? filled : sparse).idle_bytes() < info.span_bytes()) {
     borrow([&](Domain& other) {
-      if (has_surplus(other.spans[size_class], info)) other.spans[size_class].take(carving, true);
+      // A span that is made of a neighbour's idle pages is the neighbour's, and is used up first.
+      const bool surplus = has_surplus(other.spans[size_class], info);
+      if (other.node_ == node_ ? surplus || other.idle_bytes() >= kLeastLentBytes
+                               : surplus && is_lent_abroad(other.gap_bytes())) {
+        other.spans[size_class].take(carving, true);
+      }
       return carving.filled != 0;
     });
     if (carving.filled != 0) return nullptr;
@@ -140,8 +156,8 @@ void Domain::take_blocks(SizeClass size_class, Carving& carving) {
   const ClassInfo& info = kClasses[size_class];
   const bool dense = info.bytes <= kMaxDenseBytes;
   const bool small = heap_is_small(info.bytes, 0);
-  Evidence::Verdict verdict = {!small, 0, 0};
-  if (!dense && !small) verdict = evidence.judge(info.bytes, info.span_bytes(), carving.zeroed);
+  Evidence::Verdict verdict = {.filled = !small};
+  if (!dense && !small) verdict = judge(info.bytes, info.span_bytes(), carving.zeroed);
   Span* span = take_span(size_class, verdict.filled, carving);
   if (span == nullptr) return;
 
@@ -153,7 +169,8 @@ void Domain::take_blocks(SizeClass size_class, Carving& carving) {
     // more.
     os::prefault(span->start, span->bytes());
     touch(span->start, span->bytes());
-  } else if (carving.zeroed && !small && region_at(span->start).owner == &owner.sparse) {
+  } else if (carving.zeroed && verdict.barely_used &&
+             region_at(span->start).owner == &owner.sparse) {
     purge(span->start, span->bytes());
   }
   span->fresh = true;

@@ -16,6 +16,10 @@ class Domain {
   // For the first domain, once its node is known.
   void bind(os::NodeId binding);
 
+  Evidence::Verdict judge(size_t block_bytes, size_t bytes, bool zeroed) {
+    return evidence.judge(block_bytes, bytes, zeroed, sparse.idle_bytes() >= bytes);
+  }
+
   // Fills `carving` with at least one block, unless memory has run out.
   void take_blocks(SizeClass size_class, Carving& carving);
   void give_blocks(SizeClass size_class, std::span<const ReturnedGroup> groups);
@@ -34,6 +38,8 @@ class Domain {
   void drop_spare();
 
   size_t used_bytes() const { return filled.used_bytes() + sparse.used_bytes(); }
+  // Free blocks in its spans.
+  size_t gap_bytes() const;
   size_t idle_bytes() const { return filled.idle_bytes() + sparse.idle_bytes(); }
 
   // Blocks that fill their pages, on huge pages; and the others, on small ones.
@@ -70,6 +76,9 @@ void for_each_domain(Visit visit) {
 }
 
 void for_each_domain_lock(LockVisitor visit);
+
+// Whether so much free memory should serve other nodes. Short of that, placement is worth more.
+bool is_lent_abroad(size_t free_bytes);
 
 // A small process stays on small pages: the first huge one would double it.
 bool heap_is_small(size_t block_bytes, size_t more_bytes);

@@ -7,8 +7,8 @@
 namespace poolalloc::heap {
 namespace {
 
-constexpr ptrdiff_t kCreditBytes = 12 * kMiB;
-constinit std::atomic<ptrdiff_t> credit_spent{0};
+constexpr size_t kCreditBytes = 12 * kMiB;
+constinit std::atomic<size_t> credit_spent{0};
 
 // Between samples while they disagree. Agreement doubles it, up to what a late change may cost in
 // memory for a filled kind, and in speed for the others.
@@ -36,7 +36,7 @@ void Evidence::review(Kind& kind) {
   const size_t count = std::min(taken, kSamples);
   size_t misses = 0;
   bool newest_written = false;
-  for (size_t age = 1; age <= count && misses <= count / 4; ++age) {
+  for (size_t age = 1; age <= count && (misses <= count / 4 || misses == age - 1); ++age) {
     Relaxed<uintptr_t>& slot = kind.samples[(taken - age) % kSamples];
     const uintptr_t sample = slot.get();
     if (sample >= kLeastAddress && was_written(sample)) slot.set(kWritten);
@@ -47,9 +47,10 @@ void Evidence::review(Kind& kind) {
   const bool agrees = count == kSamples && filled == kind.filled.get() && filled == newest_written;
   kind.calm.set(agrees ? std::min(kind.calm.get() + 1, kMaxCalm[filled ? 1 : 0]) : 0);
   kind.filled.set(filled);
+  kind.barely_used.set(misses == count);
 }
 
-Evidence::Verdict Evidence::judge(size_t block_bytes, size_t bytes, bool zeroed) {
+Evidence::Verdict Evidence::judge(size_t block_bytes, size_t bytes, bool zeroed, bool recycling) {
   const size_t doubling =
       std::min<size_t>(std::bit_width((block_bytes - 1) / kPageBytes), kDoublings);
   const auto index = static_cast<uint8_t>(2 * doubling + (zeroed ? 1 : 0));
@@ -58,26 +59,30 @@ Evidence::Verdict Evidence::judge(size_t block_bytes, size_t bytes, bool zeroed)
   const size_t risk = std::min(bytes, zeroed ? kGiB : kChunkBytes);
 
   uint8_t samples = 0;
-  kind.unseen.add(std::min(risk, kind.filled.get() ? kChunkBytes : 2 * kFirstDistance));
+  const bool settled = recycling && !zeroed && kind.calm.get() != 0;
+  kind.unseen.add(kind.filled.get() ? std::min(risk, kChunkBytes)
+                                    : std::min(risk, 2 * kFirstDistance) >> (settled ? 7 : 0));
   if (kind.unseen.get() >= kFirstDistance << kind.calm.get()) {
     kind.unseen.set(0);
     review(kind);
     samples = kind.calm.get() != 0 ? 1 : std::clamp<size_t>(block_bytes / kFirstDistance, 1, 4);
   }
 
-  ptrdiff_t loan = 0;
-  const bool filled = kind.filled.get();
-  if (filled) {
-    loan = -static_cast<ptrdiff_t>(std::min<size_t>(kind.borrowed.get(), risk / 4));
-  } else if (credit_spent.load(std::memory_order_relaxed) + static_cast<ptrdiff_t>(risk) <=
-             kCreditBytes) {
-    loan = static_cast<ptrdiff_t>(risk);
+  if (kind.filled.get()) {
+    uint32_t owed = kind.borrowed.load(std::memory_order_relaxed);
+    const auto repaid = static_cast<uint32_t>(std::min<size_t>(owed, risk / 4));
+    if (repaid != 0 &&
+        kind.borrowed.compare_exchange_strong(owed, owed - repaid, std::memory_order_relaxed)) {
+      credit_spent.fetch_sub(repaid, std::memory_order_relaxed);
+    }
+    return {true, false, index, samples};
   }
-  if (loan != 0) {
-    kind.borrowed.add(loan);
-    credit_spent.fetch_add(loan, std::memory_order_relaxed);
+  const bool lent = credit_spent.load(std::memory_order_relaxed) + risk <= kCreditBytes;
+  if (lent) {
+    credit_spent.fetch_add(risk, std::memory_order_relaxed);
+    kind.borrowed.fetch_add(risk, std::memory_order_relaxed);
   }
-  return {filled || loan > 0, index, samples};
+  return {lent, kind.barely_used.get(), index, samples};
 }
 
 void Evidence::watch(Verdict verdict, uintptr_t block, size_t from, size_t to, bool untouched) {

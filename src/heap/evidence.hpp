@@ -21,13 +21,15 @@ namespace poolalloc::heap {
 class Evidence {
  public:
   struct Verdict {
-    bool filled;
-    uint8_t kind;
-    uint8_t samples;  // how many the caller should `watch`
+    bool filled = false;
+    bool barely_used = false;  // not one sample was written to
+    uint8_t kind = 0;
+    uint8_t samples = 0;  // how many the caller should `watch`
   };
 
-  // For `bytes` that are about to be handed out, in blocks of `block_bytes`. Hold no Lock.
-  Verdict judge(size_t block_bytes, size_t bytes, bool zeroed);
+  // For `bytes` that are about to be handed out, in blocks of `block_bytes`. Hold no Lock. While a
+  // kind that is not filled is `recycling` pages, little is at stake and it is seldom sampled.
+  Verdict judge(size_t block_bytes, size_t bytes, bool zeroed, bool recycling);
 
   // Takes the verdict's samples from the bytes [from, to) of a block that the caller still holds,
   // and which count as dirty. It marks them, so that zeros which the program writes show too;
@@ -45,11 +47,12 @@ class Evidence {
 
   struct Kind {
     Relaxed<uintptr_t> samples[kSamples];
-    Relaxed<uint32_t> taken;     // samples ever
-    Relaxed<uint32_t> unseen;    // bytes since the last
-    Relaxed<uint32_t> borrowed;  // of the credit
-    Relaxed<uint8_t> calm;       // doublings of the distance between samples
+    Relaxed<uint32_t> taken;         // samples ever
+    Relaxed<uint32_t> unseen;        // bytes since the last
+    std::atomic<uint32_t> borrowed;  // of the credit
+    Relaxed<uint8_t> calm;           // doublings of the distance between samples
     Relaxed<bool> filled;
+    Relaxed<bool> barely_used;
   };
 
   static void review(Kind& kind);

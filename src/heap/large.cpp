@@ -1,5 +1,7 @@
 #include "heap/large.hpp"
 
+#include <utility>
+
 #include "heap/direct.hpp"
 
 namespace poolalloc::heap {
@@ -7,10 +9,6 @@ namespace {
 
 using State = Span::State;
 using Source = PageHeap::Source;
-
-// From here on, zeros from the kernel can cost much less than writing them. So such a block never
-// comes from a cache, but from where the evidence sends it.
-constexpr size_t kLeastJudgedZeros = 256 * kKiB;
 
 size_t pages_for(size_t usable, size_t alignment) {
   const size_t colour = alignment <= kPageBytes ? kPageBytes : 0;
@@ -20,15 +18,6 @@ size_t pages_for(size_t usable, size_t alignment) {
 bool is_sparse(const Span& span) {
   const PageHeap* heap = region_at(span.start).owner;
   return heap == &heap->domain().sparse;
-}
-
-void* hand_out(Span& span, const LargeRequest& request) {
-  span.offset = colour_for(span.start, request.alignment);
-  span.note = request.note;
-  span.requested = request.bytes - request.spare;
-  span.state.set(State::kLarge);
-  if (request.zeroed) clear(span.block(), span.usable);
-  return pointer_to(span.block());
 }
 
 // Whether the bytes are new huge pages.
@@ -58,59 +47,48 @@ void* allocate_run(Domain& domain, const LargeRequest& request, Evidence::Verdic
   span->usable = usable;
   domain_at(span->start).large_bytes.fetch_add(usable, std::memory_order_relaxed);
   span->size_class.set(large_class_for(request));
-  if (request.zeroed && verdict.kind != 0 && is_sparse(*span)) purge(span->start, span->bytes());
+  if (request.zeroed && verdict.barely_used && is_sparse(*span)) purge(span->start, span->bytes());
   void* block = hand_out(*span, request);
   start_using(domain, *span, verdict, 0);
   return block;
 }
 
 Evidence::Verdict judge(Domain& domain, size_t block_bytes, size_t bytes, bool zeroed) {
-  if (heap_is_small(block_bytes, bytes) || block_bytes <= kMaxDenseBytes) return {false, 0, 0};
-  return domain.evidence.judge(block_bytes, bytes, zeroed);
+  if (heap_is_small(block_bytes, bytes) || block_bytes <= kMaxDenseBytes) return {};
+  return domain.judge(block_bytes, bytes, zeroed);
 }
 
 bool resize_run(Span& span, size_t bytes, Resize how) {
-  // A block that is growing keeps the room that it was given. One that shrinks gives it up, unless
-  // that is so little that it may be wanted again.
-  const size_t least = std::min<size_t>(span.requested, span.usable - span.usable / 8);
-  if (how == Resize::kExactly || bytes < least || bytes > span.usable) {
-    const size_t usable = usable_bytes(bytes, kMinAlignment);
-    if (usable >= kMaxRunPages * kPageBytes) return false;
-    const size_t pages = pages_for(usable, kMinAlignment);
-    PageHeap& heap = *region_at(span.start).owner;
-    Domain& domain = heap.domain();
-    if (span.sampled) domain.evidence.settle(span.kind, span.start, span.bytes());
-    span.sampled = false;
-    const size_t before = span.usable;
-    Evidence::Verdict verdict = {false, span.kind, 0};
-    if (usable > before && how == Resize::kLoosely) {
-      // A mapping grows without a copy, wherever it lies, and leaves no hole behind.
-      if (prefers_direct(bytes, true)) return false;
-      verdict = judge(domain, bytes, usable - before, false);
-      if (verdict.kind != 0 && verdict.filled == is_sparse(span)) return false;
-    }
-    if (pages > span.pages && !heap.take_at(span.end(), pages - span.pages)) return false;
-    if (pages < span.pages) heap.give(span.start + pages * kPageBytes, span.pages - pages);
-    span.pages = pages;
-    domain.large_bytes.fetch_add(usable - before, std::memory_order_relaxed);
-    span.usable = usable;
-    span.requested = bytes;
-    span.size_class.set(large_class_for({bytes}));
-    if (usable > before) start_using(domain, span, verdict, before);
+  if (how == Resize::kLoosely && is_near(bytes, span.requested, span.usable)) {
+    span.requested = std::max<size_t>(span.requested, bytes);
+    return true;
   }
+  const size_t usable = usable_bytes(bytes, kMinAlignment);
+  if (usable >= kMaxRunPages * kPageBytes) return false;
+  const size_t pages = pages_for(usable, kMinAlignment);
+  PageHeap& heap = *region_at(span.start).owner;
+  Domain& domain = heap.domain();
+  if (std::exchange(span.sampled, false))
+    domain.evidence.settle(span.kind, span.start, span.bytes());
+  const size_t before = span.usable;
+  Evidence::Verdict verdict = {.kind = span.kind};
+  if (usable > before && how == Resize::kLoosely) {
+    verdict = judge(domain, bytes, usable - before, false);
+    if (verdict.kind != 0 && verdict.filled == is_sparse(span)) return false;
+  }
+  if (pages > span.pages && !heap.take_at(span.end(), pages - span.pages)) return false;
+  if (pages < span.pages) heap.give(span.start + pages * kPageBytes, span.pages - pages);
+  const bool longer = pages > span.pages;
+  span.pages = pages;
+  domain.large_bytes.fetch_add(usable - before, std::memory_order_relaxed);
+  span.usable = usable;
   span.requested = bytes;
+  span.size_class.set(large_class_for({bytes}));
+  if (longer || usable > before) start_using(domain, span, verdict, std::min(before, usable));
   return true;
 }
 
 }  // namespace
-
-SizeClass large_class_for(const LargeRequest& request) {
-  if (request.alignment > kPageBytes || (request.zeroed && request.bytes >= kLeastJudgedZeros)) {
-    return 0;
-  }
-  const size_t bytes = align_up(request.bytes, request.alignment);
-  return bytes > kMaxSmallBytes && bytes <= kMaxClassBytes ? aligned_class_for(bytes) : 0;
-}
 
 void* reuse_large(Span& span, const LargeRequest& request) {
   // A table must not be laid over a buffer's pages.
@@ -136,21 +114,21 @@ void* allocate_large(Domain& domain, const LargeRequest& request) {
   const bool fits_run = pages + request.alignment / kPageBytes <= kMaxRunPages;
   const bool direct = !fits_run || prefers_direct(usable, request.growing);
   void* block = nullptr;
-  // Resident pages beat a new mapping, unless they would have to be cleared, or left again.
-  if (fits_run && !(direct && (request.zeroed || request.growing))) {
+  // Resident pages beat a new mapping, unless they would have to be cleared.
+  if (fits_run && !(direct && request.zeroed)) {
     block = allocate_run(domain, request, verdict, direct ? Source::kIdle : Source::kAny);
   }
-  return block != nullptr ? block : allocate_direct(domain, request, verdict);
+  if (block == nullptr) block = allocate_direct(domain, request, verdict);
+  if (block == nullptr && fits_run && direct)
+    block = allocate_run(domain, request, verdict, Source::kMapped);
+  return block;
 }
 
 Span* free_large(void* block, Block& freed) {
-  Span* span = find_span(address_of(block));
+  Span* span = find_run(block);
   if (span == nullptr) {
     if (!free_direct(address_of(block), freed)) report_bad_pointer(block);
     return nullptr;
-  }
-  if (span->state.get() != State::kLarge || span->block() != address_of(block)) {
-    report_bad_pointer(block);
   }
   span->state.set(State::kCached);
   freed = {span->block(), span->usable, span->note};

@@ -37,8 +37,53 @@ constexpr size_t colour_for(uintptr_t start, size_t alignment) {
   return align_down((mixed >> 58) * kLineBytes, alignment);
 }
 
+// From here on, zeros from the kernel can cost much less than writing them. So such a block never
+// comes from a cache, but from where the evidence sends it.
+inline constexpr size_t kLeastJudgedZeros = 256 * kKiB;
+
 // The class whose cached runs can serve the request, or 0.
-SizeClass large_class_for(const LargeRequest& request);
+constexpr SizeClass large_class_for(const LargeRequest& request) {
+  if (request.alignment > kPageBytes || request.bytes > kMaxClassBytes ||
+      (request.zeroed && request.bytes >= kLeastJudgedZeros)) {
+    return 0;
+  }
+  const size_t bytes = align_up(request.bytes, request.alignment);
+  return bytes > kMaxSmallBytes ? aligned_class_for(bytes) : 0;
+}
+
+// Null unless the block is a run that is in use.
+inline Span* find_run(const void* block) {
+  Span* span = find_span(address_of(block));
+  const bool found = span != nullptr && span->state.get() == Span::State::kLarge &&
+                     span->block() == address_of(block);
+  return found ? span : nullptr;
+}
+
+// Makes a block of a run that has the right size.
+inline void* hand_out(Span& span, const LargeRequest& request) {
+  span.offset = colour_for(span.start, request.alignment);
+  span.note = request.note;
+  span.requested = request.bytes - request.spare;
+  span.state.set(Span::State::kLarge);
+  if (request.zeroed) clear(span.block(), span.usable);
+  return pointer_to(span.block());
+}
+
+// A block keeps its room while it is asked for nearly as much as it ever was, and so can grow in
+// steps or wobble for free. `requested` is that most.
+constexpr bool is_near(size_t bytes, size_t requested, size_t usable) {
+  return bytes <= usable && bytes >= requested - requested / 8;
+}
+
+// The quick part of a loose resize, for a run without a note.
+inline bool keeps_its_size(const void* block, size_t bytes) {
+  Span* span = find_run(block);
+  if (span == nullptr || span->note != nullptr || !is_near(bytes, span->requested, span->usable)) {
+    return false;
+  }
+  span->requested = std::max<size_t>(span->requested, bytes);
+  return true;
+}
 
 // Null if memory has run out. Requires that the request is within kMaxRequestBytes.
 void* allocate_large(Domain& domain, const LargeRequest& request);

@@ -8,6 +8,8 @@ namespace poolalloc::heap {
 uintptr_t PageHeap::take(size_t pages, size_t alignment, Source source) {
   // Look before locking: a growing heap finds nothing idle, time after time.
   if (source == Source::kIdle && idle_pages_.get() < pages) return 0;
+  if (source == Source::kAny && shedding_.get() == Shedding::kDone)
+    shedding_.set(Shedding::kRegretted);
   {
     const Guard guard(lock_);
     const uintptr_t start = take_fitting(pages, alignment, source == Source::kIdle);
@@ -32,18 +34,40 @@ uintptr_t PageHeap::take_fitting(size_t pages, size_t alignment, bool idle) {
 bool PageHeap::take_at(uintptr_t start, size_t pages) {
   Region& region = region_at(start);
   const size_t first = page_index(start);
-  if (first + pages > kRegionPages) return false;
-  const Guard guard(lock_);
-  uint64_t taken = 0;
-  for_each_word(first, first + pages,
-                [&](size_t i, uint64_t mask) { taken |= mask & ~region.bits[i].free.get(); });
-  if (taken == 0) hand_out(region, first, first + pages);
-  return taken == 0;
+  const size_t end = first + pages;
+  if (end > kRegionPages) return false;
+  for (;;) {
+    Claim claim{};
+    {
+      const Guard guard(lock_);
+      // Some of the last chunks may have yet to be mapped.
+      const size_t chunk_end = divide_up(end, kChunkPages);
+      size_t unmapped = chunk_end;
+      while (unmapped * kChunkPages > first &&
+             region.chunks[unmapped - 1].state.get() == Chunk::State::kUnmapped) {
+        --unmapped;
+      }
+      uint64_t taken = 0;
+      for_each_word(first, std::min(end, unmapped * kChunkPages),
+                    [&](size_t i, uint64_t mask) { taken |= mask & ~region.bits[i].free.get(); });
+      if (taken != 0) return false;
+      if (unmapped == chunk_end) {
+        hand_out(region, first, end);
+        return true;
+      }
+      claim = claim_at(region, unmapped, chunk_end - unmapped);
+    }
+    const os::Placed placed = map_chunks(claim, claim.count * kChunkBytes);
+    const Guard guard(lock_);
+    finish_mapping(claim, placed, claim.count * kChunkBytes);
+    if (placed != os::Placed::kMapped) return false;
+  }
 }
 
 void PageHeap::give(uintptr_t start, size_t pages) {
   Region& region = region_at(start);
   const size_t first = page_index(start);
+  moved_by_thread += pages * kPageBytes;
   const Guard guard(lock_);
   used_pages_.subtract(pages);
   mark_free(region, first, first + pages);

@@ -29,7 +29,7 @@ class alignas(kPadding) PageHeap {
   // Returns the start of the run, or 0. `alignment` is a power of two, and with it the run is at
   // most kMaxRunPages long.
   uintptr_t take(size_t pages, size_t alignment, Source source);
-  // Takes these very pages, if they are free.
+  // Takes these very pages, if they are free or can be mapped.
   bool take_at(uintptr_t start, size_t pages);
   void give(uintptr_t start, size_t pages);
 
@@ -48,7 +48,12 @@ class alignas(kPadding) PageHeap {
     }
   }
 
-  // The next five are for one thread at a time: the reclaimer.
+  // The rest up to `bind` is for one thread at a time: the reclaimer.
+
+  // Whether idle pages may go before they have aged. Not if that was done already in this epoch,
+  // and the heap then had to take new ones.
+  bool may_shed() const { return shedding_.get() != Shedding::kRegretted; }
+  void note_shedding() { shedding_.set(Shedding::kDone); }
 
   // The bytes that have been idle all the time since the call before the last one.
   size_t age();
@@ -77,6 +82,8 @@ class alignas(kPadding) PageHeap {
   Lock& lock() { return lock_; }
 
  private:
+  enum class Shedding : uint8_t { kNone, kDone, kRegretted };
+
   struct Claim {
     Region* region;
     size_t first;
@@ -90,7 +97,10 @@ class alignas(kPadding) PageHeap {
   void back_chunk(Region& region, size_t chunk);
   void hand_out(Region& region, size_t first, size_t end);
   Claim claim_chunks(size_t needed, size_t wanted);
+  static Claim claim_at(Region& region, size_t first, size_t count);
   static void set_state(Region& region, size_t chunk, Chunk::State state);
+
+  void finish_mapping(const Claim& claim, os::Placed placed, size_t bytes);
 
   uintptr_t grow(size_t pages, size_t alignment);
   bool add_region();
@@ -107,6 +117,7 @@ class alignas(kPadding) PageHeap {
   std::atomic<Region*> last_{nullptr};
   Domain* domain_ = nullptr;
   bool huge_pages_ = false;
+  Relaxed<Shedding> shedding_;
 };
 
 }  // namespace poolalloc::heap

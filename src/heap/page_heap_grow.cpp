@@ -34,6 +34,12 @@ bool PageHeap::wants_huge_pages() const {
   return huge_pages_ && options.huge_pages && os::page_size() == kPageBytes;
 }
 
+PageHeap::Claim PageHeap::claim_at(Region& region, size_t first, size_t count) {
+  for (size_t i = first; i < first + count; ++i) set_state(region, i, Chunk::State::kClaimed);
+  region.chunk_end.set(std::max<uint32_t>(region.chunk_end.get(), first + count));
+  return {&region, first, count};
+}
+
 PageHeap::Claim PageHeap::claim_chunks(size_t needed, size_t wanted) {
   for (Region* region = first_.load(std::memory_order_relaxed); region != nullptr;
        region = region->next.load(std::memory_order_relaxed)) {
@@ -43,11 +49,7 @@ PageHeap::Claim PageHeap::claim_chunks(size_t needed, size_t wanted) {
              region->chunks[first + count].state.get() == Chunk::State::kUnmapped) {
         ++count;
       }
-      if (count >= needed) {
-        for (size_t i = 0; i < count; ++i) set_state(*region, first + i, Chunk::State::kClaimed);
-        region->chunk_end.set(std::max<uint32_t>(region->chunk_end.get(), first + count));
-        return {region, first, count};
-      }
+      if (count >= needed) return claim_at(*region, first, count);
       first += count;
     }
   }
@@ -87,6 +89,23 @@ os::Placed PageHeap::map_chunks(const Claim& claim, size_t bytes) {
   return map(region.chunk_start(claim.first), bytes, wants_huge_pages() && bytes >= kChunkBytes);
 }
 
+void PageHeap::finish_mapping(const Claim& claim, os::Placed placed, size_t bytes) {
+  if (placed == os::Placed::kOccupied) return;
+  Chunk::State state = Chunk::State::kUnmapped;
+  if (placed == os::Placed::kMapped) {
+    const bool huge = wants_huge_pages() && bytes >= kChunkBytes;
+    state = huge ? Chunk::State::kHugePage : Chunk::State::kSmallPages;
+  }
+  for (size_t i = claim.first; i < claim.first + claim.count; ++i) {
+    set_state(*claim.region, i, state);
+    claim.region->chunks[i].pages.set(std::min(bytes, kChunkBytes) / kPageBytes);
+  }
+  if (placed != os::Placed::kMapped) return;
+  usage.did_map(bytes);
+  const size_t first = claim.first * kChunkPages;
+  mark_free(*claim.region, first, first + bytes / kPageBytes);
+}
+
 // Maps ahead by an eighth. If the kernel refuses, it asks for just enough, and last for part of a
 // chunk: the limit on locked memory is only a few chunks.
 uintptr_t PageHeap::grow(size_t pages, size_t alignment) {
@@ -106,23 +125,10 @@ uintptr_t PageHeap::grow(size_t pages, size_t alignment) {
     }
     const size_t length = std::min(bytes, claim.count * kChunkBytes);
     const os::Placed placed = map_chunks(claim, length);
-    if (placed == os::Placed::kOccupied) continue;
-
     const Guard guard(lock_);
-    const bool huge = wants_huge_pages() && length >= kChunkBytes;
-    const Chunk::State state = placed != os::Placed::kMapped ? Chunk::State::kUnmapped
-                               : huge                        ? Chunk::State::kHugePage
-                                                             : Chunk::State::kSmallPages;
-    for (size_t i = claim.first; i < claim.first + claim.count; ++i) {
-      set_state(*claim.region, i, state);
-      claim.region->chunks[i].pages.set(std::min(length, kChunkBytes) / kPageBytes);
-    }
-    if (placed == os::Placed::kMapped) {
-      usage.did_map(length);
-      const size_t first = claim.first * kChunkPages;
-      mark_free(*claim.region, first, first + length / kPageBytes);
-      return take_fitting(pages, alignment, false);
-    }
+    finish_mapping(claim, placed, length);
+    if (placed == os::Placed::kMapped) return take_fitting(pages, alignment, false);
+    if (placed == os::Placed::kOccupied) continue;
     bytes = claim.count > needed ? needed * kChunkBytes : length / 2;
     if (bytes < least) return 0;
   }

@@ -36,7 +36,7 @@ struct alignas(64) Span {
     uint64_t* free_bits;  // small, more blocks: the same, in the chunk's metadata
     void* note;           // large: the caller's
   };
-  uint32_t requested;             // large: the size last asked for
+  uint32_t requested;             // large: the most asked for since it got its size
   uint32_t usable;                // large
   uint16_t offset;                // large: of the block, within the first page
   uint8_t kind;                   // of Evidence; 0 if the blocks are known to fill their pages

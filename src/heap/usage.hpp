@@ -8,8 +8,8 @@
 
 namespace poolalloc::heap {
 
-// Since the reclaimer's poll last looked.
-inline constinit thread_local size_t grown_by_thread = 0;
+// Bytes that this thread has made resident, idle or absent, since the reclaimer's poll last looked.
+inline constinit thread_local size_t moved_by_thread = 0;
 
 class alignas(kPadding) Usage {
  public:
@@ -20,13 +20,14 @@ class alignas(kPadding) Usage {
   size_t mapped() const { return mapped_.load(std::memory_order_relaxed); }
 
   void grew(size_t bytes) {
-    grown_by_thread += bytes;
+    moved_by_thread += bytes;
     const size_t now = resident_.fetch_add(bytes, std::memory_order_relaxed) + bytes;
     size_t seen = peak();
     while (seen < now && !peak_.compare_exchange_weak(seen, now, std::memory_order_relaxed)) {
     }
   }
   void shrank(size_t bytes) {
+    moved_by_thread += bytes;
     resident_.fetch_sub(bytes, std::memory_order_relaxed);
     returned_.fetch_add(bytes, std::memory_order_relaxed);
   }

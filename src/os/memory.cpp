@@ -101,8 +101,13 @@ bool purge(uintptr_t start, size_t bytes) {
     return system_call(SYS_madvise, start, bytes, MADV_DONTNEED) == 0;
   }
   auto* mark = pointer_to<volatile char>(start);
+  const char before = *mark;
   *mark = 1;
-  if (system_call(SYS_madvise, start, bytes, MADV_DONTNEED) != 0 || *mark != 0) return false;
+  if (system_call(SYS_madvise, start, bytes, MADV_DONTNEED) != 0 || *mark != 0) {
+    // The caller may know this page to be zero.
+    *mark = before;
+    return false;
+  }
   trusted.store(true, std::memory_order_relaxed);
   // Reading the mark mapped a page of zeros.
   system_call(SYS_madvise, start, bytes, MADV_DONTNEED);

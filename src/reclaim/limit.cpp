@@ -42,7 +42,7 @@ void follow_growth(size_t resident) {
   if (grown == 0) return;
   age_for_growth(grown);
   const size_t spare = excess(idle_page_bytes(), std::max(4 * kMiB, resident / 12));
-  if (spare != 0) release_idle(std::min(grown + heap::kChunkBytes, spare), false);
+  if (spare != 0) release_idle(std::min(grown + heap::kChunkBytes, spare), Urgency::kThrifty);
 }
 
 // Blocks that the program leaves untouched count as resident, but cost nothing.
@@ -63,7 +63,7 @@ size_t untouched_bytes(size_t resident, size_t limit) {
 
 // The last eighth is for stacks, code, page tables and what is allocated before we look again. Only
 // the excess goes, and never the last 1/64 of idle pages, which the program is about to reuse.
-bool keep_below(size_t limit, size_t resident) {
+void keep_below(size_t limit, size_t resident) {
   static constinit Rise pressure;
   const size_t ceiling = limit - limit / 8;
   const size_t held =
@@ -73,12 +73,11 @@ bool keep_below(size_t limit, size_t resident) {
   cache::budget.review(std::max(excess(limit - limit / 16, excess(held, idle)) / 2, slack));
   size_t over = excess(held, ceiling);
   if (over != 0 && idle > 2 * slack) {
-    over =
-        excess(over, release_idle(std::min(over + slack + heap::kChunkBytes, idle - slack), true));
+    over = excess(over, release_idle(std::min(over + slack + heap::kChunkBytes, idle - slack),
+                                     Urgency::kPressed));
   }
   // The rest is in caches and gaps. Getting at it is dear, so it takes a rise each time.
   if (pressure.look(over, 2 * slack) != 0) release_all(false);
-  return held + 4 * slack > ceiling;
 }
 
 // With no thread, nobody would return it once the program is idle.
@@ -109,13 +108,12 @@ void follow_system() {
   if (const size_t limit = os::cgroup_memory_limit()) cgroup_limit.set(limit);
 }
 
-bool enforce_bounds() {
+void enforce_bounds() {
   follow_growth(heap::usage.resident());
   const size_t resident = heap::usage.resident();
   if (!thread_running() && resident >= heap::kQuietHeapBytes) bound_idle_memory(resident);
   if (const size_t limit = memory_limit()) return keep_below(limit, resident);
   cache::budget.review(0);
-  return false;
 }
 
 }  // namespace poolalloc::reclaim

@@ -16,8 +16,7 @@ void set_memory_limit(size_t bytes);
 void follow_system();
 
 // Sets the caches' budget, and releases idle memory if the heap grows beside it, is near the limit,
-// or holds much of it with no thread to return it. True near the limit: the caller should then come
-// back soon.
-bool enforce_bounds();
+// or holds much of it with no thread to return it.
+void enforce_bounds();
 
 }  // namespace poolalloc::reclaim

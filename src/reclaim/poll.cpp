@@ -17,7 +17,6 @@ namespace {
 
 // In slow paths, each of which moves at most a list.
 constexpr ptrdiff_t kStride = 32;
-constexpr ptrdiff_t kStrideNearLimit = 4;
 constexpr int kMaxClockStride = 32;
 
 // Enough for a block to get from a private list to the kernel.
@@ -44,11 +43,11 @@ void tick() {
 // A thousand slow paths, or eight times as many blocks through the spans, take about 0.1 ms: in
 // 10 ms, that is worth memory. If the heap grew much
 // meanwhile, no cache could have spared them. Threads race on the count, which only delays it.
-void watch_misses(size_t overflowed) {
-  static constinit Relaxed<ptrdiff_t> misses;
+void watch_misses(size_t more) {
+  static constinit Relaxed<size_t> misses;
   static constinit Relaxed<os::Nanoseconds> since;
   static constinit Relaxed<size_t> resident_then;
-  misses.add(kStride + static_cast<ptrdiff_t>(overflowed / 8));
+  misses.add(more);
   if (misses.get() < 1000) return;
   const os::Nanoseconds time = now();
   const size_t resident = heap::usage.resident();
@@ -63,8 +62,7 @@ void watch_misses(size_t overflowed) {
 }  // namespace
 
 void detail::attend(After call) {
-  poll_countdown = kStride;
-  heap::grown_by_thread = 0;
+  const ptrdiff_t misses = kStride - std::exchange(poll_countdown, kStride);
   if (thread_dozing.load(std::memory_order_relaxed) != 0) wake_thread();
   if (heap::usage.resident() >= big_heap_bytes()) {
     follow_system();
@@ -72,9 +70,10 @@ void detail::attend(After call) {
     consider_thread(call, excess(heap::usage.resident(), heap::direct_block_bytes()));
   }
   const size_t overflowed = std::exchange(cache::overflowed_blocks, 0);
-  if (!cache::budget.is_whole()) watch_misses(overflowed);
-  if (enforce_bounds()) poll_countdown = kStrideNearLimit;
+  if (!cache::budget.is_whole()) watch_misses(misses + overflowed / 8);
+  enforce_bounds();
   if (!thread_running()) tick();
+  heap::moved_by_thread = 0;
   notify_observer(Moment::kChange);
 }
 
@@ -90,7 +89,7 @@ void reset_after_fork() {
   static constinit bool interrupted = false;
   interrupted = false;
   heap::for_each_domain_lock([](Lock& lock) { interrupted |= lock.held_by_caller(); });
-  if (!interrupted) release_idle(SIZE_MAX, true);
+  if (!interrupted) release_idle(SIZE_MAX, Urgency::kPressed);
 }
 
 }  // namespace poolalloc::reclaim

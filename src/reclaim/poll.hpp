@@ -14,11 +14,10 @@ inline constinit thread_local ptrdiff_t poll_countdown = 0;
 void attend(After call);
 }  // namespace detail
 
-// Call at the end of each slow path, with no Lock held. `bytes` is the size of a large block.
-inline void poll(After call, size_t bytes = 0) {
-  detail::poll_countdown -= 1 + static_cast<ptrdiff_t>(bytes >> 16);
-  // Relaxed: see thread_main.
-  if (detail::poll_countdown < 0 || heap::grown_by_thread >= kMiB ||
+// Call at the end of each slow path, with no Lock held.
+inline void poll(After call) {
+  // Relaxed: see run_epochs.
+  if (--detail::poll_countdown < 0 || heap::moved_by_thread >= kMiB ||
       thread_dozing.load(std::memory_order_relaxed) != 0) {
     detail::attend(call);
   }

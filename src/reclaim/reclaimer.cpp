@@ -3,7 +3,9 @@
 #include "cache/budget.hpp"
 #include "cache/private_cache.hpp"
 #include "cache/shared.hpp"
+#include "heap/direct.hpp"
 #include "heap/usage.hpp"
+#include "reclaim/clock.hpp"
 #include "reclaim/observer.hpp"
 #include "reclaim/tending.hpp"
 #include "reclaim/turn.hpp"
@@ -42,12 +44,13 @@ void for_each_page_heap(Visit visit) {
   });
 }
 
-size_t gap_bytes(const Domain& domain) {
-  size_t bytes = 0;
-  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
-    bytes += domain.spans[c].free_blocks() * heap::kClasses[c].bytes;
-  }
-  return bytes;
+// Resident, and in no block that the program or a private list has.
+size_t unused_bytes() {
+  size_t in_blocks = heap::direct_block_bytes();
+  heap::for_each_domain([&](const Domain& domain) {
+    in_blocks += excess(domain.used_bytes(), domain.gap_bytes() + domain.spare_bytes());
+  });
+  return excess(heap::usage.resident() + cache::chain_bytes(), in_blocks);
 }
 
 void heal(Domain& domain) {
@@ -99,7 +102,7 @@ bool run_epoch() {
     heap::for_each_domain([&](Domain& domain) {
       domain.drop_spare();
       heal(domain);
-      if (idle) close_all(domain, excess(domain.used_bytes(), gap_bytes(domain)) / 16);
+      if (idle) close_all(domain, excess(domain.used_bytes(), domain.gap_bytes()) / 16);
       pending |= age(domain.sparse);
       pending |= age(domain.filled);
       pending |= rejoin_chunks(domain.filled, may_collapse.get());
@@ -135,23 +138,45 @@ size_t release_all(bool wait) {
   return heap::usage.returned() - returned_before;
 }
 
-size_t release_idle(size_t bytes, bool splitting) {
+// Each such release makes the program fault its working pages in again.
+size_t trim() {
+  constexpr uint32_t kMostInARow = 8;
+  static constinit Relaxed<os::Nanoseconds> since;
+  static constinit Relaxed<uint32_t> in_a_row;
+  static constinit Relaxed<size_t> left_over;
+  if (const os::Nanoseconds time = now(); time - since.get() > 100 * os::kMillisecond) {
+    since.set(time);
+    in_a_row.set(0);
+  }
+  if (in_a_row.get() >= kMostInARow && unused_bytes() < left_over.get() + kMiB) return 0;
+  in_a_row.add(1);
+  const size_t released = release_all();
+  left_over.set(unused_bytes());
+  return released;
+}
+
+size_t release_idle(size_t bytes, Urgency urgency) {
   const Turn turn(false);
-  size_t left = turn ? bytes : 0;
-  const size_t wanted = left;
-  if (turn) heap::for_each_domain([](Domain& domain) { domain.drop_spare(); });
-  for_each_page_heap([&](PageHeap& pages) {
-    if (left != 0 && pages.idle_bytes() != 0) left = excess(left, release_chunks(pages, left));
-  });
-  for_each_page_heap([&](PageHeap& pages) {
-    if (left == 0 || pages.idle_bytes() == 0 || !(splitting || &pages == &pages.domain().sparse)) {
-      return;
-    }
-    Scraping scraping = {left, 0, kChunkBytes / 8, 0};
-    scrape_chunks(pages, scraping);
-    left = scraping.idle_bytes;
-  });
-  return wanted - left;
+  if (!turn) return 0;
+  const bool pressed = urgency == Urgency::kPressed;
+  size_t left = bytes;
+  heap::for_each_domain([](Domain& domain) { domain.drop_spare(); });
+  // Whole chunks first.
+  for (const bool scraping : {false, true}) {
+    for_each_page_heap([&](PageHeap& pages) {
+      if (left == 0 || pages.idle_bytes() == 0 || !(pressed || pages.may_shed())) return;
+      const size_t before = left;
+      if (!scraping) {
+        left = excess(left, release_chunks(pages, left));
+      } else if (pressed || &pages == &pages.domain().sparse) {
+        Scraping work = {left, 0, kChunkBytes / 8, 0};
+        scrape_chunks(pages, work);
+        left = work.idle_bytes;
+      }
+      if (left != before) pages.note_shedding();
+    });
+  }
+  return bytes - left;
 }
 
 void age_for_growth(size_t bytes) {
@@ -176,7 +201,7 @@ size_t idle_page_bytes() {
 
 size_t idle_bytes() {
   size_t bytes = idle_page_bytes() + cache::chain_bytes();
-  heap::for_each_domain([&](const Domain& domain) { bytes += gap_bytes(domain); });
+  heap::for_each_domain([&](const Domain& domain) { bytes += domain.gap_bytes(); });
   return bytes;
 }
 

@@ -20,9 +20,16 @@ uint64_t epochs();
 // Returns the bytes given back. Without `wait`, it leaves the work to a thread that is at it.
 size_t release_all(bool wait = true);
 
+// As release_all; but after eight calls in a tenth of a second, only for a mebibyte or more.
+size_t trim();
+
+enum class Urgency : uint8_t {
+  kThrifty,  // it breaks up no huge page, and spares a heap that was left short by the last time
+  kPressed,
+};
+
 // Returns about `bytes` of idle pages, whatever their age, unless another thread is reclaiming.
-// Only with `splitting` does it break up huge pages.
-size_t release_idle(size_t bytes, bool splitting);
+size_t release_idle(size_t bytes, Urgency urgency);
 
 // The heap has grown by `bytes`. As allocation sets off Go's collector, that ages the chains, so
 // that blocks cached in one class or node do not make another grow.

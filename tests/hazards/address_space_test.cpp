@@ -1,6 +1,8 @@
 // Address space is scarce, and so are mappings.
+#include <malloc.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/sysinfo.h>
 
 #include <cerrno>
 #include <cstdint>
@@ -83,6 +85,33 @@ HAZARD(only_39_bit_addresses) {
   churn_on_threads();
   CHECK(malloc(kHighest) == nullptr && errno == ENOMEM);
   churn();
+}
+
+// Fork needs the commit charge again, and a core dump spans what is mapped.
+HAZARD(a_freed_peak_leaves_room_to_map_and_to_fork) {
+  const rlimit limit{4096 * kMiB, 4096 * kMiB};
+  CHECK(setrlimit(RLIMIT_AS, &limit) == 0);
+  relaunch();
+  CHECK(exhaust(2 * kMiB) > 3072 * kMiB);
+  malloc_trim(0);
+  CHECK(mmap(nullptr, 3840 * kMiB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) !=
+        MAP_FAILED);
+}
+
+HAZARD(fork_after_a_peak_beyond_the_memory_of_the_machine) {
+  struct sysinfo machine {};
+  CHECK(sysinfo(&machine) == 0);
+  const size_t bytes = (machine.totalram + machine.totalswap) * machine.mem_unit;
+  if (bytes > size_t{64} << 30) skip("it would take too long with so much memory");
+  std::vector<void*> blocks(bytes / (16 * kMiB) * 5 / 4);
+  for (void*& block : blocks) {
+    if ((block = malloc(16 * kMiB)) == nullptr) skip("the system does not overcommit");
+  }
+  for (void* block : blocks) free(block);
+  malloc_trim(0);
+  const pid_t child = fork_child();
+  if (child == 0) end_child();
+  await_child(child);
 }
 
 long mapping_count() {

@@ -6,6 +6,7 @@
 #include <cerrno>
 #include <cstdlib>
 #include <cstring>
+#include <utility>
 
 #include "hazards/activity.hpp"
 #include "hazards/confinement.hpp"
@@ -51,6 +52,21 @@ HAZARD(calloc_after_mlockall) {
   require_root();  // others may lock only a few MiB
   lock_all();
   check_calloc_after_purge(leave_alone);
+}
+
+// The first attempt to return pages is made with a mark, which must not stay in them.
+HAZARD(calloc_after_a_trim_that_returned_nothing) {
+  require_root();
+  lock_all();
+  std::vector<char*> blocks(40);
+  for (char*& block : blocks) block = static_cast<char*>(calloc(1, 20000));
+  free(malloc(kMiB));
+  for (int round = 0; round < 40; ++round) {
+    malloc_trim(0);
+    auto* block = static_cast<char*>(calloc(1, 20000));
+    CHECK(block[0] == 0 && memcmp(block, block + 1, 19999) == 0);
+    free(std::exchange(blocks[round], block));
+  }
 }
 
 HAZARD(mlockall_locks_little) {

@@ -92,8 +92,17 @@ TEST_F(Spans, ADomainBorrowsWhereItWouldGrowAHeapFullOfGaps) {
   std::erase_if(blocks, [](uintptr_t block) { return block % kTileBytes == 0; });
   give(c, blocks);
   const size_t before = usage.resident();
-  take(*add_domain(0, os::kNoNode), c, blocks.size());
+  take(*add_domain(own().node(), os::kNoNode), c, blocks.size());
   EXPECT_LE(usage.resident(), before + 4 * kMiB);
+}
+
+TEST_F(Spans, ASpanOfBorrowedPagesIsUsedUpBeforeTheNext) {
+  const SizeClass big = class_for(kKiB);
+  give(big, take(big, 16 * kMiB / kKiB));
+  Domain& neighbour = *add_domain(own().node(), os::kNoNode);
+  const SizeClass c = class_for(16);
+  for (int refill = 0; refill < 256; ++refill) take(neighbour, c, 128);
+  EXPECT_LE(own().used_bytes() + neighbour.used_bytes(), 256 * 128 * 16 + 4 * kTileBytes);
 }
 
 TEST_F(Spans, HugePagesStartOnceTheHeapIsNoLongerSmall) {

@@ -27,7 +27,7 @@ class Reclaim : public test::WholeAllocator {
 
   // Takes enough slow paths for the clock to be read.
   static void keep_busy() {
-    for (int i = 0; i < 100; ++i) api::deallocate(api::allocate(3 * kMiB));
+    for (int i = 0; i < 1000; ++i) api::deallocate(api::allocate(3 * kMiB));
   }
 };
 
