@@ -9,7 +9,8 @@ namespace {
 
 constexpr size_t kBytesPerCache = 4 * kMiB;
 constexpr size_t kLeastListBytes = 32 * kKiB;
-constexpr size_t kMostListBytes = 4 * kMiB;
+constexpr size_t kMostListBytes = 8 * kMiB;
+constexpr size_t kLeastBytes = 16 * kMiB;
 
 // Every CPU reads these on every miss, so they change only when it matters.
 void update(Relaxed<size_t>& value, size_t wanted) {
@@ -25,7 +26,8 @@ void Budget::review(size_t cap) {
   update(cap_, cap);
   const size_t heap = heap::usage.resident();
   const size_t caches = std::max(caches_.load(std::memory_order_relaxed), 1);
-  size_t total = heap / 16 + std::min(caches * kBytesPerCache, kBytesPerCache + heap / 16 * 7);
+  const size_t for_caches = std::min(caches * kBytesPerCache, kBytesPerCache + heap / 16 * 7);
+  size_t total = heap / 16 + std::max(for_caches, kLeastBytes);
   total >>= halvings_.get();
   if (cap != 0) total = std::min(total, cap);
   update(list_bytes_, std::clamp(total / 2 / caches, kLeastListBytes, kMostListBytes));

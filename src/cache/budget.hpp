@@ -1,5 +1,5 @@
 // One figure bounds the bytes in all caches. It grows with the heap and with the CPUs at work, and
-// is cut to an eighth while misses are too rare to cost any time.
+// is cut to a sixteenth while misses are too rare to cost any time.
 #pragma once
 
 #include <algorithm>
@@ -23,13 +23,13 @@ class alignas(kPadding) Budget {
   // A cache has come into use, or has gone out of it.
   void count_caches(int change);
 
-  // Each epoch halves the budget, down to that eighth. Frequent misses restore it.
+  // Each epoch halves the budget, down to that sixteenth. Frequent misses restore it.
   bool is_whole() const { return halvings_.get() == 0; }
   void halve() { halvings_.set(std::min(halvings_.get() + 1, kMostHalvings)); }
   void restore() { halvings_.set(0); }
 
  private:
-  static constexpr int kMostHalvings = 3;
+  static constexpr int kMostHalvings = 4;
 
   Relaxed<int> halvings_{kMostHalvings};
   Relaxed<size_t> list_bytes_;

@@ -149,11 +149,20 @@ bool is_hovering(const Here& here, SizeClass size_class, Batch batch, size_t cap
   return hovering && batch.count() > 2 && batch.count() + 1 >= capacity;
 }
 
+// The last two frees are a sample of the batch. A CPU that only frees has thieves waiting for its
+// batches, in whatever order.
+Charge charge_for(const PrivateCache& cache, SizeClass size_class, Batch batch, const void* block) {
+  if (heap::kClasses[size_class].bytes > kMaxOrderedBytes) return Charge::kFull;
+  if (address_of(block) - batch.first() + kNearBytes <= 2 * kNearBytes) return Charge::kQuarter;
+  return cache.refilled[size_class].get() ? Charge::kScrambled : Charge::kFull;
+}
+
 // Keeps all of the batch but its first block.
 [[gnu::always_inline]] inline void* unpack(const Here& here, Tag tag, Batch batch,
                                            size_t capacity) {
   if (is_hovering(here, heap::class_of(tag), batch, capacity))
     put_batch(here.site, tag, batch.split());
+  if (here.cache != nullptr) here.cache->refilled[heap::class_of(tag)].set(true);
   void* block = batch.pop();
   batch = batch.with_capacity(capacity);
   here.install(tag, batch);
@@ -213,10 +222,7 @@ void spill(Tag tag, void* block) {
     if (batch.first() == address_of(block)) report_misuse("double free", block);
     here.cache->reversals[size_class].set(here.cache->reversals[size_class].get() | 1);
   }
-  // The last two frees are a sample of the batch.
-  const bool ordered = address_of(block) - batch.first() + kNearBytes <= 2 * kNearBytes;
-  const bool cheap = ordered && heap::class_bytes(tag) <= kMaxOrderedBytes;
-  put_batch(here.site, tag, batch, cheap ? Charge::kQuarter : Charge::kFull);
+  put_batch(here.site, tag, batch, charge_for(*here.cache, size_class, batch, block));
 }
 
 }  // namespace poolalloc::cache

@@ -97,6 +97,7 @@ bool drain_lists() {
       for_each_list(*cache, [&](Tag tag) {
         const Batch batch(cache->list(tag).get());
         cache->list(tag).set(0);
+        cache->refilled[heap::class_of(tag)].set(false);
         cache->regrant(tag, batch.capacity(), 0);
         if (!batch.empty()) earlier_list(batch) = std::exchange(cache->taken, batch);
       });

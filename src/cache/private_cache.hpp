@@ -62,6 +62,7 @@ struct alignas(kPadding) PrivateCache {
   Relaxed<Tag> hand;          // the list that was last cut for them
   // Twice the refills that followed a spill, and one more while the last miss was a spill.
   Relaxed<uint8_t> reversals[heap::kClassEnd];
+  Relaxed<bool> refilled[heap::kClassEnd];  // since the last drain
 };
 
 // Guards which CPU or thread has which cache.

@@ -107,15 +107,19 @@ Batch get_batch(const Site& site, SizeClass size_class) {
 void put_batch(const Site& site, Tag tag, Batch batch, Charge kind) {
   const SizeClass size_class = heap::class_of(tag);
   const uint32_t node = heap::node_of(tag);
-  const uint32_t shard = node == site.node ? site.shard : partner_shard(site, node);
+  const pool::ShardRange shards = shards_of(node);
+  const uint32_t shard =
+      node == site.node ? site.shard : shards.begin + site.shard % (shards.end - shards.begin);
   const Entry entry = Entry::of(batch, shard, kind == Charge::kQuarter);
   const ptrdiff_t charge = entry.charge(size_class);
   const ptrdiff_t held = total.bytes.load(std::memory_order_relaxed) +
                          account_of(shard).load(std::memory_order_relaxed);
   const size_t most = budget.chain_bytes() * (kind == Charge::kWithLists ? 2 : 1);
   if (!heap::is_closed(tag) && held + charge <= static_cast<ptrdiff_t>(most)) {
+    const uint32_t limit = kind == Charge::kScrambled ? kMiB / charge : UINT32_MAX;
     const InsidePool inside;
-    if (chains.put(shard, size_class, entry.word, UINT32_MAX)) return add_to_account(shard, charge);
+    if (chains.put(shard, size_class, entry.word, limit, shards))
+      return add_to_account(shard, charge);
   }
   if (!heap::is_closed(tag)) overflowed_blocks += batch.count();
   batch.return_to_heap(size_class);

@@ -24,6 +24,9 @@ enum class Charge : uint8_t {
   // For small blocks in address order, which gain most from the chains: the spans' work is per
   // block, and mainly restores that order.
   kQuarter,
+  // In full, and a chain takes no more than a mebibyte of such batches. Scrambled small blocks
+  // that have left the processor's cache cost a miss each, unless the spans sort them.
+  kScrambled,
   kWithLists,  // in full, but the lists were drained and their half of the budget may be used too
 };
 

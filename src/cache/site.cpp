@@ -45,9 +45,9 @@ heap::Domain& domain_of(const Site& site) {
   return *domain;
 }
 
-uint32_t partner_shard(const Site& site, uint32_t node) {
+pool::ShardRange shards_of(uint32_t node) {
   const pool::ShardRange shards = nodes[node].shards.get();
-  return shards.begin + site.shard % std::max(shards.end - shards.begin, 1);
+  return shards.end != 0 ? shards : pool::ShardRange{0, pool::kMaxShards};
 }
 
 uint32_t node_count() { return adopted_nodes.load(std::memory_order_acquire); }

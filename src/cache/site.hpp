@@ -37,9 +37,7 @@ Site current_site();
 // The site's own domain, once the heap is big enough to afford it. Until then, its node's first.
 heap::Domain& domain_of(const Site& site);
 
-// A shard of another node, to which this one sends that node's blocks.
-uint32_t partner_shard(const Site& site, uint32_t node);
-
+pool::ShardRange shards_of(uint32_t node);
 uint32_t node_count();
 
 // Gives each node of the topology a domain. The caller's node takes over the one that there is, so

@@ -42,11 +42,11 @@ class Domain {
   size_t gap_bytes() const;
   size_t idle_bytes() const { return filled.idle_bytes() + sparse.idle_bytes(); }
 
+  Evidence evidence;
+  SpanSet spans[kSmallEnd];
   // Blocks that fill their pages, on huge pages; and the others, on small ones.
   PageHeap filled;
   PageHeap sparse;
-  SpanSet spans[kSmallEnd];
-  Evidence evidence;
   std::atomic<size_t> large_bytes{0};  // usable, in its large blocks, cached ones included
 
  private:

@@ -43,7 +43,7 @@ PageHeap::Claim PageHeap::claim_at(Region& region, size_t first, size_t count) {
 PageHeap::Claim PageHeap::claim_chunks(size_t needed, size_t wanted) {
   for (Region* region = first_.load(std::memory_order_relaxed); region != nullptr;
        region = region->next.load(std::memory_order_relaxed)) {
-    for (size_t first = 0; first + needed <= kRegionChunks; ++first) {
+    for (size_t first = region->first_chunk; first + needed <= kRegionChunks; ++first) {
       size_t count = 0;
       while (count < wanted && first + count < kRegionChunks &&
              region->chunks[first + count].state.get() == Chunk::State::kUnmapped) {

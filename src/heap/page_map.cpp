@@ -12,6 +12,7 @@ constexpr size_t kTagBytes = kRegionTiles * sizeof(uint16_t);
 constexpr size_t kWindowRegions = kRegionBytes / kTagBytes;
 
 constinit Window* window = nullptr;
+constinit uint32_t first_chunk = 0;
 constinit std::atomic<size_t> next_slot{0};
 // A bit for each slot of the window whose tags are mapped.
 constinit std::atomic<uint64_t> tagged_slots[kWindowRegions / 64] = {};
@@ -48,6 +49,7 @@ os::Placed place_region(uintptr_t start, uintptr_t tags, PageHeap& owner) {
   if (placed != os::Placed::kMapped) return placed;
   Region& region = region_at(start);
   region.owner = &owner;
+  region.first_chunk = first_chunk;
   region.tags = pointer_to<Relaxed<uint16_t>>(tags != 0 ? tags : header + Region::kTagsOffset);
   const size_t index = start / kRegionBytes;
   known_regions[index / 64].fetch_or(uint64_t{1} << index % 64, std::memory_order_release);
@@ -77,7 +79,9 @@ void open_window(Window& opened) {
   window = &opened;
   metadata_stride = align_up(sizeof(ChunkMetadata), os::page_size());
   const uintptr_t top = os::find_room(os::page_size());
-  const uintptr_t low = top / 8 + os::random_bits() % (top / 8 + 1);
+  const uint64_t random = os::random_bits();
+  first_chunk = random % 32;
+  const uintptr_t low = top / 8 + random % (top / 8 + 1);
   for (const uintptr_t wish : {low, excess(top, 256 * kGiB), top / 2, top + 16 * kGiB}) {
     if (wish < 8 * kGiB) continue;
     window->start = align_down(wish, kRegionBytes);

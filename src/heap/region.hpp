@@ -72,6 +72,7 @@ struct Region {
   // The owner's regions, oldest first. Release and acquire hand over the fields above.
   std::atomic<Region*> next;
   std::atomic<Region*> previous;
+  uint32_t first_chunk;         // random, to make addresses harder to guess
   Relaxed<uint32_t> chunk_end;  // above every chunk that was ever claimed
   RunFinder fits;
   Chunk chunks[kRegionChunks + 1];  // one that is never mapped ends every search

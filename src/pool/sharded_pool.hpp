@@ -35,8 +35,9 @@ class ShardedPool {
 
  public:
   // Returns false if the value was not taken: the chain holds `limit` values, there is no memory,
-  // or both this shard and its neighbour are pinned.
-  bool put(uint32_t shard, uint32_t lane, T value, uint32_t limit) {
+  // or both this shard and its neighbour `within` the range are pinned.
+  bool put(uint32_t shard, uint32_t lane, T value, uint32_t limit,
+           ShardRange within = {0, Platform::kShards}) {
     PoolShard* own = find(shard);
     if (own == nullptr) [[unlikely]]
       own = create(shard);
@@ -44,7 +45,7 @@ class ShardedPool {
     const uint32_t chain = local_chain(lane);
     const Push result = own->push_head(chain, value, limit, hint(shard, chain));
     if (result == Push::kPinTaken) [[unlikely]]
-      return put_next_door(shard, chain, value, limit);
+      return put_next_door(shard, chain, value, limit, within);
     return result == Push::kDone;
   }
 
@@ -190,9 +191,11 @@ class ShardedPool {
     Platform::deallocate(shard, sizeof(PoolShard));
   }
 
-  [[gnu::noinline]] bool put_next_door(uint32_t shard, uint32_t chain, T value, uint32_t limit) {
+  [[gnu::noinline]] bool put_next_door(uint32_t shard, uint32_t chain, T value, uint32_t limit,
+                                       ShardRange within) {
     for (const uint32_t index : {shard + 1, shard - 1}) {
-      if (PoolShard* neighbour = index < Platform::kShards ? find(index) : nullptr) {
+      if (PoolShard* neighbour =
+              index >= within.begin && index < within.end ? find(index) : nullptr) {
         return neighbour->push_head(chain, value, limit, hint(index, chain)) == Push::kDone;
       }
     }
