@@ -114,12 +114,12 @@ bool drain_lists() {
   return any;
 }
 
-void drain_own_lists(SizeClass size_class) {
+void drain_own_lists(SizeClass first, SizeClass end) {
   const int32_t cpu = os::rseq::current_cpu(fast_path.area);
   PrivateCache* cache = thread_cache != nullptr || cpu < 0 ? thread_cache : attached_cache(cpu);
   if (cache == nullptr) return;
   for_each_list(*cache, [&](Tag tag) {
-    if (size_class != 0 && heap::class_of(tag) != size_class) return;
+    if (heap::class_of(tag) < first || heap::class_of(tag) >= end) return;
     Batch batch;
     if (cache != thread_cache ? exchange_on_cpu(tag, batch)
                               : exchange_on_thread(*cache, tag, batch)) {

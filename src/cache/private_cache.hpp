@@ -80,8 +80,8 @@ PrivateCache* first_cache();
 // stay if the kernel refuses the fence. One caller at a time.
 bool drain_lists();
 
-// Sends the caller's own lists of one size class, or of all for 0, to the heap. It needs no fence.
-void drain_own_lists(SizeClass size_class = 0);
+// Sends the caller's own lists of the classes [first, end) to the heap. It needs no fence.
+void drain_own_lists(SizeClass first = heap::kFirstClass, SizeClass end = heap::kClassEnd);
 
 // In the child, for a drain that was in progress. Requires cache_lock.
 void reopen_caches();

@@ -87,7 +87,7 @@ void advise(const Mapping& mapping) {
 
 void watch(const Mapping& mapping, size_t from) {
   mapping.domain->evidence.watch(mapping.verdict, mapping.start + mapping.offset, from,
-                                 mapping.requested, mapping.verdict.filled);
+                                 mapping.requested);
 }
 
 void account(size_t old_bytes, size_t new_bytes) {

@@ -123,6 +123,17 @@ size_t Domain::gap_bytes() const {
   return bytes;
 }
 
+void Domain::note_large_block(size_t bytes) {
+  constexpr uint32_t kFew = 16;
+  const size_t now = large_bytes.fetch_add(bytes, std::memory_order_relaxed) + bytes;
+  if (now > large_peak_.get()) {
+    large_peak_.set(now);
+    since_peak_.set(kFew);
+  } else if (is_piling_up()) {
+    since_peak_.set(excess(since_peak_.get(), 1));
+  }
+}
+
 void Domain::drop_spare() {
   if (spare_.load(std::memory_order_relaxed) == nullptr) return;
   if (Span* span = exchange_spare(nullptr)) give_run(*span);
@@ -178,7 +189,7 @@ void Domain::take_blocks(SizeClass size_class, Carving& carving) {
   span->sampled = verdict.samples != 0 && &owner == this;
   if (span->sampled) {
     if (!carving.zeroed) touch(span->start, info.bytes);
-    evidence.watch(verdict, span->start, 0, info.bytes, false);
+    evidence.watch(verdict, span->start, 0, info.bytes);
   }
   owner.spans[size_class].take_new(make_tag(owner.node_, size_class), *span, carving);
 }

@@ -37,6 +37,12 @@ class Domain {
   size_t spare_bytes() const { return spare_.load() != nullptr ? spare_bytes_.get() : 0; }
   void drop_spare();
 
+  // Whether the large blocks reached a new peak within the last few allocations. Some of them are
+  // then being kept, and one that is not filled must not keep the pages of one that was.
+  bool is_piling_up() const { return since_peak_.get() != 0; }
+  void note_large_block(size_t bytes);
+  void forget_peak() { large_peak_.set(large_bytes.load(std::memory_order_relaxed)); }
+
   size_t used_bytes() const { return filled.used_bytes() + sparse.used_bytes(); }
   // Free blocks in its spans.
   size_t gap_bytes() const;
@@ -56,7 +62,9 @@ class Domain {
 
   std::atomic<Span*> spare_{nullptr};
   Relaxed<size_t> spare_bytes_;  // for counting; a race may leave it wrong for a while
-  Relaxed<uint32_t> lender_;     // the domain that is asked next, before this one grows
+  Relaxed<size_t> large_peak_;
+  Relaxed<uint32_t> since_peak_;  // counts down
+  Relaxed<uint32_t> lender_;      // the domain that is asked next, before this one grows
   Relaxed<os::NodeId> binding_;
   uint32_t node_ = 0;
 };

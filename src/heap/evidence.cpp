@@ -55,8 +55,9 @@ Evidence::Verdict Evidence::judge(size_t block_bytes, size_t bytes, bool zeroed,
       std::min<size_t>(std::bit_width((block_bytes - 1) / kPageBytes), kDoublings);
   const auto index = static_cast<uint8_t>(2 * doubling + (zeroed ? 1 : 0));
   Kind& kind = kinds_[index];
-  // A table is touched all over. Other blocks that are barely used are used from one end.
-  const size_t risk = std::min(bytes, zeroed ? kGiB : kChunkBytes);
+  // A table is touched all over. Other blocks that are barely used are used from one end, and
+  // their sample costs a second huge page.
+  const size_t risk = std::min(bytes, zeroed ? kGiB : 2 * kChunkBytes);
 
   uint8_t samples = 0;
   const bool settled = recycling && !zeroed && kind.calm.get() != 0;
@@ -68,6 +69,7 @@ Evidence::Verdict Evidence::judge(size_t block_bytes, size_t bytes, bool zeroed,
     samples = kind.calm.get() != 0 ? 1 : std::clamp<size_t>(block_bytes / kFirstDistance, 1, 4);
   }
 
+  const uint8_t on_huge_pages = bytes > kChunkBytes && !zeroed && samples > 1 ? 1 : samples;
   if (kind.filled.get()) {
     uint32_t owed = kind.borrowed.load(std::memory_order_relaxed);
     const auto repaid = static_cast<uint32_t>(std::min<size_t>(owed, risk / 4));
@@ -75,19 +77,19 @@ Evidence::Verdict Evidence::judge(size_t block_bytes, size_t bytes, bool zeroed,
         kind.borrowed.compare_exchange_strong(owed, owed - repaid, std::memory_order_relaxed)) {
       credit_spent.fetch_sub(repaid, std::memory_order_relaxed);
     }
-    return {true, false, index, samples};
+    return {true, false, index, on_huge_pages};
   }
   const bool lent = credit_spent.load(std::memory_order_relaxed) + risk <= kCreditBytes;
   if (lent) {
     credit_spent.fetch_add(risk, std::memory_order_relaxed);
     kind.borrowed.fetch_add(risk, std::memory_order_relaxed);
   }
-  return {lent, kind.barely_used.get(), index, samples};
+  return {lent, kind.barely_used.get(), index, lent ? on_huge_pages : samples};
 }
 
-void Evidence::watch(Verdict verdict, uintptr_t block, size_t from, size_t to, bool untouched) {
+void Evidence::watch(Verdict verdict, uintptr_t block, size_t from, size_t to) {
   Kind& kind = kinds_[verdict.kind];
-  const bool marked = !untouched && !is_zeroed(verdict.kind);
+  const bool marked = !is_zeroed(verdict.kind);
   for (size_t i = 0; i < verdict.samples; ++i) {
     const uint32_t turn = kind.taken.get();
     kind.taken.set(turn + 1);

@@ -32,9 +32,8 @@ class Evidence {
   Verdict judge(size_t block_bytes, size_t bytes, bool zeroed, bool recycling);
 
   // Takes the verdict's samples from the bytes [from, to) of a block that the caller still holds,
-  // and which count as dirty. It marks them, so that zeros which the program writes show too;
-  // but not if they are `untouched` huge pages, where each mark would cost one.
-  void watch(Verdict verdict, uintptr_t block, size_t from, size_t to, bool untouched);
+  // and which count as dirty. It marks them, so that zeros which the program writes show too.
+  void watch(Verdict verdict, uintptr_t block, size_t from, size_t to);
 
   // Looks at the samples in this memory for the last time. Hold no Lock.
   void settle(uint8_t kind, uintptr_t start, size_t bytes);

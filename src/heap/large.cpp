@@ -20,22 +20,13 @@ bool is_sparse(const Span& span) {
   return heap == &heap->domain().sparse;
 }
 
-// Whether the bytes are new huge pages.
-bool untouched(uintptr_t start, size_t bytes) {
-  const Region& region = region_at(start);
-  const size_t page = page_index(start + bytes / 2);
-  return bytes >= kChunkBytes && region.owner == &region.owner->domain().filled &&
-         (region.bits[page / 64].dirty.load(std::memory_order_relaxed) >> page % 64) % 2 == 0;
-}
-
 // Marks the block's bytes from `from` on as used, and takes the verdict's samples there.
 void start_using(Domain& domain, Span& span, Evidence::Verdict verdict, size_t from) {
-  const bool pristine = untouched(span.block() + from, span.usable - from);
   touch(span.start, std::min(span.bytes(), span.usable + kPageBytes));
   span.kind = verdict.kind;
   span.sampled = verdict.samples != 0 && &domain_at(span.start) == &domain &&
                  span.requested >= from + kPageBytes;
-  if (span.sampled) domain.evidence.watch(verdict, span.block(), from, span.requested, pristine);
+  if (span.sampled) domain.evidence.watch(verdict, span.block(), from, span.requested);
 }
 
 void* allocate_run(Domain& domain, const LargeRequest& request, Evidence::Verdict verdict,
@@ -45,9 +36,12 @@ void* allocate_run(Domain& domain, const LargeRequest& request, Evidence::Verdic
                                std::max(request.alignment, kPageBytes), verdict.filled, source);
   if (span == nullptr) return nullptr;
   span->usable = usable;
-  domain_at(span->start).large_bytes.fetch_add(usable, std::memory_order_relaxed);
+  Domain& owner = domain_at(span->start);
+  owner.note_large_block(usable);
   span->size_class.set(large_class_for(request));
-  if (request.zeroed && verdict.barely_used && is_sparse(*span)) purge(span->start, span->bytes());
+  const bool unwanted =
+      request.zeroed ? verdict.barely_used : usable > kMaxClassBytes && owner.is_piling_up();
+  if (unwanted && is_sparse(*span)) purge(span->start, span->bytes());
   void* block = hand_out(*span, request);
   start_using(domain, *span, verdict, 0);
   return block;
@@ -104,8 +98,8 @@ void* allocate_large(Domain& domain, const LargeRequest& request) {
   const size_t pages = pages_for(usable, request.alignment);
   if (!request.zeroed && domain.spare_bytes() == usable) {
     Span* spare = domain.exchange_spare(nullptr);
-    if (spare != nullptr && spare->usable == usable && spare->pages == pages &&
-        spare->start % request.alignment == 0) {
+    if (spare != nullptr && !domain.is_piling_up() && spare->usable == usable &&
+        spare->pages == pages && spare->start % request.alignment == 0) {
       return reuse_large(*spare, request);
     }
     if (spare != nullptr) Domain::give_run(*spare);

@@ -41,7 +41,7 @@ void follow_growth(size_t resident) {
   const size_t grown = growth.look(resident, std::max(2 * kMiB, resident / 64));
   if (grown == 0) return;
   age_for_growth(grown);
-  const size_t spare = excess(idle_page_bytes(), std::max(4 * kMiB, resident / 12));
+  const size_t spare = excess(idle_page_bytes(), std::max(2 * kMiB, resident / 12));
   if (spare != 0) release_idle(std::min(grown + heap::kChunkBytes, spare), Urgency::kThrifty);
 }
 

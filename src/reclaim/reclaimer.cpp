@@ -101,6 +101,7 @@ bool run_epoch() {
     const bool idle = !pending;
     heap::for_each_domain([&](Domain& domain) {
       domain.drop_spare();
+      domain.forget_peak();
       heal(domain);
       if (idle) close_all(domain, excess(domain.used_bytes(), domain.gap_bytes()) / 16);
       pending |= age(domain.sparse);
@@ -183,11 +184,13 @@ void age_for_growth(size_t bytes) {
   const Turn turn(false);
   if (!turn) return;
   if (cache::age_chains() && bytes > cache::chain_bytes()) cache::age_chains();
+  // A cached run is cheap to take again, and its pages can serve any size.
+  cache::drain_own_lists(heap::kSmallEnd, heap::kClassEnd);
   const heap::Domain& own = cache::domain_of(cache::current_site());
   for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
     const size_t gaps = own.spans[c].free_blocks() * heap::kClasses[c].bytes;
     if (gaps < kChunkBytes / 4 || !is_fragmented(own, c, kPinnedShare)) continue;
-    cache::drain_own_lists(c);
+    cache::drain_own_lists(c, c + 1);
     cache::drop_chains(c);
   }
 }
