@@ -26,12 +26,12 @@ void Budget::review(size_t cap) {
   update(cap_, cap);
   const size_t heap = heap::usage.resident();
   const size_t caches = std::max(caches_.load(std::memory_order_relaxed), 1);
-  const size_t for_caches = std::min(caches * kBytesPerCache, kBytesPerCache + heap / 16 * 7);
+  const size_t for_caches = std::min(caches * kBytesPerCache, kBytesPerCache + heap / 3);
   size_t total = heap / 16 + std::max(for_caches, kLeastBytes);
   total >>= halvings_.get();
   if (cap != 0) total = std::min(total, cap);
-  update(list_bytes_, std::clamp(total / 2 / caches, kLeastListBytes, kMostListBytes));
-  update(chain_bytes_, total / 2);
+  update(list_bytes_, std::clamp(total / 5 * 2 / caches, kLeastListBytes, kMostListBytes));
+  update(chain_bytes_, total / 5 * 3);
 }
 
 void Budget::count_caches(int change) {

@@ -114,7 +114,7 @@ void put_batch(const Site& site, Tag tag, Batch batch, Charge kind) {
   const ptrdiff_t charge = entry.charge(size_class);
   const ptrdiff_t held = total.bytes.load(std::memory_order_relaxed) +
                          account_of(shard).load(std::memory_order_relaxed);
-  const size_t most = budget.chain_bytes() * (kind == Charge::kWithLists ? 2 : 1);
+  const size_t most = budget.chain_bytes() / 3 * (kind == Charge::kWithLists ? 5 : 3);
   if (!heap::is_closed(tag) && held + charge <= static_cast<ptrdiff_t>(most)) {
     const uint32_t limit = kind == Charge::kScrambled ? kMiB / charge : UINT32_MAX;
     const InsidePool inside;
@@ -154,6 +154,15 @@ void for_each_chained(SizeClass size_class, void (*visit)(void*, uint32_t, Batch
   const InsidePool inside;
   chains.for_each(size_class,
                   [&](uint64_t word) { visit(context, Entry{word}.shard(), Entry{word}.batch()); });
+}
+
+size_t chained_blocks(SizeClass size_class) {
+  size_t blocks = 0;
+  for_each_chained(
+      size_class,
+      [](void* sum, uint32_t, Batch batch) { *static_cast<size_t*>(sum) += batch.count(); },
+      &blocks);
+  return blocks;
 }
 
 pool::Counters chain_counters() { return chains.counters(); }

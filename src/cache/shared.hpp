@@ -27,7 +27,7 @@ enum class Charge : uint8_t {
   // In full, and a chain takes no more than a mebibyte of such batches. Scrambled small blocks
   // that have left the processor's cache cost a miss each, unless the spans sort them.
   kScrambled,
-  kWithLists,  // in full, but the lists were drained and their half of the budget may be used too
+  kWithLists,  // in full, but the lists were drained and their part of the budget may be used too
 };
 
 // To the own head or, for another node's blocks, to a head there. Beyond the budget, and for a
@@ -50,6 +50,7 @@ void collect_rings();
 size_t chain_bytes();
 
 // For counting and checking; exact at rest.
+size_t chained_blocks(SizeClass size_class);
 void for_each_chained(SizeClass size_class, void (*visit)(void* context, uint32_t shard, Batch),
                       void* context);
 pool::Counters chain_counters();

@@ -141,8 +141,10 @@ void* allocate_direct(Domain& domain, const LargeRequest& request, Evidence::Ver
   void* memory = os::allocate_metadata(sizeof(Mapping));
   if (memory == nullptr) return nullptr;
   const size_t usable = usable_bytes(request.bytes, request.alignment);
-  const size_t length =
-      align_up(usable + (request.alignment < kPageBytes ? kPageBytes : 0), os::page_size());
+  // The kernel puts a mapping of whole huge pages on their boundary, and keeps it there as it
+  // moves.
+  const size_t length = align_up(usable + (request.alignment < kPageBytes ? kPageBytes : 0),
+                                 request.growing && verdict.filled ? kChunkBytes : os::page_size());
   const uintptr_t start = os::map_aligned(length, std::max(request.alignment, os::page_size()));
   if (start == 0) {
     os::free_metadata(memory, sizeof(Mapping));

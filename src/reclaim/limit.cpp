@@ -38,7 +38,7 @@ class Rise {
 // up for with those. A few stay, or what a steady heap swings by would be faulted in over and over.
 void follow_growth(size_t resident) {
   static constinit Rise growth;
-  const size_t grown = growth.look(resident, std::max(2 * kMiB, resident / 64));
+  const size_t grown = growth.look(resident, std::max(2 * kMiB, resident / 128));
   if (grown == 0) return;
   age_for_growth(grown);
   const size_t spare = excess(idle_page_bytes(), std::max(2 * kMiB, resident / 12));

@@ -186,12 +186,18 @@ void age_for_growth(size_t bytes) {
   if (cache::age_chains() && bytes > cache::chain_bytes()) cache::age_chains();
   // A cached run is cheap to take again, and its pages can serve any size.
   cache::drain_own_lists(heap::kSmallEnd, heap::kClassEnd);
-  const heap::Domain& own = cache::domain_of(cache::current_site());
+  // What a teardown has left behind goes at once.
+  const Domain& own = cache::domain_of(cache::current_site());
   for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
-    const size_t gaps = own.spans[c].free_blocks() * heap::kClasses[c].bytes;
-    if (gaps < kChunkBytes / 4 || !is_fragmented(own, c, kPinnedShare)) continue;
-    cache::drain_own_lists(c, c + 1);
-    cache::drop_chains(c);
+    const heap::ClassInfo& info = heap::kClasses[c];
+    if (own.spans[c].span_count() * info.span_bytes() < kChunkBytes) continue;
+    size_t blocks = 0;
+    heap::for_each_domain(
+        [&](const Domain& domain) { blocks += domain.spans[c].span_count() * info.span_blocks; });
+    if (is_fragmented(own, c, kPinnedShare) || cache::chained_blocks(c) > blocks / 2) {
+      cache::drain_own_lists(c, c + 1);
+      cache::drop_chains(c);
+    }
   }
 }
 
