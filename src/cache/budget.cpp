@@ -26,7 +26,7 @@ void Budget::review(size_t cap) {
   update(cap_, cap);
   const size_t heap = heap::usage.resident();
   const size_t caches = std::max(caches_.load(std::memory_order_relaxed), 1);
-  const size_t for_caches = std::min(caches * kBytesPerCache, kBytesPerCache + heap / 3);
+  const size_t for_caches = std::min(caches * kBytesPerCache, kBytesPerCache + heap / 8 * 3);
   size_t total = heap / 16 + std::max(for_caches, kLeastBytes);
   total >>= halvings_.get();
   if (cap != 0) total = std::min(total, cap);
