@@ -24,7 +24,7 @@ endif()
 set(optimised "$<OR:$<CONFIG:>,$<CONFIG:Release>>")
 target_compile_options(poolalloc_flags INTERFACE $<${optimised}:-O2>)
 file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp stats/s*.cpp profile/profile_file.cpp
-  base/options.cpp base/text.cpp stats/census.cpp os/cgroup.cpp reclaim/thread.cpp
+  base/options.cpp base/text.cpp stats/census.cpp stats/verify.cpp os/cgroup.cpp reclaim/thread.cpp
   api/jemalloc_control.cpp api/jemalloc_names.cpp api/jemalloc_stats.cpp stats/json.cpp)
 list(FILTER cold_sources EXCLUDE REGEX "topology/(topology|table)\\.cpp$")
 set_source_files_properties(${cold_sources} PROPERTIES COMPILE_OPTIONS $<${optimised}:-Os>)

@@ -42,6 +42,23 @@ void for_each_run(uint64_t mask, Visit&& visit) {
   }
 }
 
+// The same over the words word(0) to word(words - 1), with runs that cross from one to the next.
+template <typename Word, typename Visit>
+void for_each_run(size_t words, Word&& word, Visit&& visit) {
+  size_t from = 0;
+  size_t to = 0;
+  for (size_t i = 0; i < words; ++i) {
+    for_each_run(word(i), [&](size_t first, size_t count) {
+      if (i * 64 + first != to) {
+        if (from != to) visit(from, to - from);
+        from = i * 64 + first;
+      }
+      to = i * 64 + first + count;
+    });
+  }
+  if (from != to) visit(from, to - from);
+}
+
 inline uintptr_t address_of(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
 
 template <typename T = void>

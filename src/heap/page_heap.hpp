@@ -70,15 +70,6 @@ class alignas(kPadding) PageHeap {
   // Makes the node the home of all that is mapped now.
   void bind(os::NodeId node);
 
-  struct Tally {
-    size_t backed_bytes;
-    size_t metadata_bytes;
-    size_t free_runs;
-  };
-  // Takes no lock.
-  Tally tally();
-  // Returns null, or what is wrong.
-  const char* verify();
   Lock& lock() { return lock_; }
 
  private:

@@ -90,19 +90,10 @@ size_t PageHeap::release(Region& region, size_t chunk) {
   uint64_t taken[kChunkWords];
   // Calls visit(first page, end) for each run of the pages taken.
   const auto for_each_taken = [&](auto visit) {
-    size_t from = 0;
-    size_t to = 0;
-    for (size_t i = 0; i < kChunkWords; ++i) {
-      for_each_run(taken[i], [&](size_t first, size_t count) {
-        first += chunk * kChunkPages + i * 64;
-        if (first != to) {
-          if (from != to) visit(from, to);
-          from = first;
-        }
-        to = first + count;
-      });
-    }
-    if (from != to) visit(from, to);
+    const auto word = [&](size_t i) { return taken[i]; };
+    for_each_run(kChunkWords, word, [&](size_t first, size_t count) {
+      visit(chunk * kChunkPages + first, chunk * kChunkPages + first + count);
+    });
   };
   {
     const Guard guard(lock_);

@@ -22,23 +22,15 @@ void touch(uintptr_t start, size_t bytes) {
 }
 
 void clear(uintptr_t start, size_t bytes) {
-  const Region& region = region_at(start);
-  // Neighbouring runs of dirty pages are cleared by one call.
-  uintptr_t from = start;
-  uintptr_t to = start;
-  const auto flush = [&] { std::memset(pointer_to(from), 0, std::min(to, start + bytes) - from); };
-  for_each_word(page_index(start), page_index(start + bytes - 1) + 1, [&](size_t i, uint64_t mask) {
-    for_each_run(mask & region.bits[i].dirty.load(std::memory_order_relaxed),
-                 [&](size_t first, size_t count) {
-                   const uintptr_t run = region.start() + (i * 64 + first) * kPageBytes;
-                   if (run > to) {
-                     flush();
-                     from = run;
-                   }
-                   to = run + count * kPageBytes;
-                 });
-  });
-  flush();
+  const uintptr_t base = align_down(start, 64 * kPageBytes);
+  const PageBits* bits = &region_at(start).bits[page_index(base) / 64];
+  const auto dirty = [&](size_t i) { return bits[i].dirty.load(std::memory_order_relaxed); };
+  for_each_run(divide_up(start + bytes - base, 64 * kPageBytes), dirty,
+               [&](size_t first, size_t count) {
+                 const uintptr_t from = std::max(base + first * kPageBytes, start);
+                 const uintptr_t to = std::min(base + (first + count) * kPageBytes, start + bytes);
+                 if (from < to) std::memset(pointer_to(from), 0, to - from);
+               });
 }
 
 size_t backed_bytes(uintptr_t start, size_t bytes) {

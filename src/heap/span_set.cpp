@@ -26,24 +26,13 @@ uint64_t lowest_ones(uint64_t mask, size_t count) {
 // Calls visit(start, bytes) for each run of free blocks. The last takes in the span's unused end.
 template <typename Visit>
 void for_each_gap(const Span& span, const ClassInfo& info, const uint64_t* bits, Visit visit) {
-  size_t from = 0;
-  size_t to = 0;
-  const auto flush = [&] {
-    const size_t end = to == info.span_blocks ? span.bytes() : to * info.bytes;
-    if (end - from * info.bytes >= kPageBytes) {
-      visit(span.start + from * info.bytes, end - from * info.bytes);
-    }
-  };
-  for (size_t word = 0; word * 64 < info.span_blocks; ++word) {
-    for_each_run(bits[word], [&](size_t first, size_t count) {
-      if (word * 64 + first != to) {
-        flush();
-        from = word * 64 + first;
-      }
-      to = word * 64 + first + count;
-    });
-  }
-  flush();
+  const auto word = [&](size_t i) { return bits[i]; };
+  for_each_run(divide_up(info.span_blocks, 64), word, [&](size_t first, size_t count) {
+    const size_t from = first * info.bytes;
+    const size_t bytes =
+        first + count == info.span_blocks ? span.bytes() - from : count * info.bytes;
+    if (bytes >= kPageBytes) visit(span.start + from, bytes);
+  });
 }
 
 }  // namespace
@@ -218,34 +207,6 @@ bool SpanSet::is_free(uintptr_t block) {
   const ClassInfo& info = info_of(span);
   const size_t index = info.index_of(block - span.start);
   return index < info.span_blocks && (bitmap(span, info)[index / 64] >> (index % 64)) % 2 != 0;
-}
-
-const char* SpanSet::verify(Tag tag) {
-  const ClassInfo& info = kClasses[class_of(tag)];
-  const Guard guard(lock_);
-  size_t totals[2] = {};
-  for (const bool closed : {false, true}) {
-    for (Span* span = (closed ? closed_ : open_).front(); span != nullptr; span = span->next) {
-      size_t count = 0;
-      for (size_t word = 0; word * 64 < info.span_blocks; ++word) {
-        count += std::popcount(bitmap(*span, info)[word]);
-      }
-      if (count != span->free_blocks.get()) return "a span's free blocks are miscounted";
-      if (count == 0 || count >= info.span_blocks) return "a full or empty span is listed";
-      if (span->state.get() != (closed ? State::kClosed : State::kOpen)) {
-        return "a span is on the wrong list";
-      }
-      for (uintptr_t tile = span->start; tile < span->end(); tile += kTileBytes) {
-        if (tag_at(tile) != tag + (closed ? kClosed : 0) || span_at(tile).first != span) {
-          return "a tile is mislabelled";
-        }
-      }
-      totals[closed ? 1 : 0] += count;
-    }
-  }
-  return totals[0] + totals[1] == free_blocks() && totals[1] == closed_blocks()
-             ? nullptr
-             : "a size class's free blocks are miscounted";
 }
 
 }  // namespace poolalloc::heap

@@ -61,7 +61,8 @@ class alignas(kPadding) SpanSet {
   size_t closed_blocks() const { return closed_blocks_.get(); }
 
   bool is_free(uintptr_t block);
-  const char* verify(Tag tag);
+  // For checks, which hold the lock.
+  const List<Span>& list(bool closed) const { return closed ? closed_ : open_; }
   Lock& lock() { return lock_; }
 
  private:

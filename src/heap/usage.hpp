@@ -1,4 +1,4 @@
-// Totals over all arenas and direct blocks, in bytes. They steer policy and order nothing.
+// Totals over all domains and direct blocks, in bytes. They steer policy and order nothing.
 #pragma once
 
 #include <atomic>

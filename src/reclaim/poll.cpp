@@ -41,8 +41,8 @@ void tick() {
 }
 
 // A thousand slow paths, or eight times as many blocks through the spans, take about 0.1 ms: in
-// 10 ms, that is worth memory. If the heap grew much
-// meanwhile, no cache could have spared them. Threads race on the count, which only delays it.
+// 10 ms, that is worth memory. If the heap grew much meanwhile, no cache could have spared them.
+// Threads race on the count, which only delays it.
 void watch_misses(size_t more) {
   static constinit Relaxed<size_t> misses;
   static constinit Relaxed<os::Nanoseconds> since;

@@ -56,8 +56,4 @@ struct Census {
 
 void take_census(Census& census);
 
-// Checks every structure against the others. Returns null, or what is wrong. No other thread may
-// use the allocator meanwhile, and no epoch may run.
-const char* verify();
-
 }  // namespace poolalloc::stats

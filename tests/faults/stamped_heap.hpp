@@ -11,6 +11,7 @@
 #include "api/require.h"
 #include "heap/geometry.hpp"
 #include "stats/census.hpp"
+#include "stats/verify.hpp"
 
 namespace faults {
 

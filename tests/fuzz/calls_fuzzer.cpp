@@ -18,6 +18,7 @@
 #include "reclaim/tending.hpp"
 #include "require.hpp"
 #include "stats/census.hpp"
+#include "stats/verify.hpp"
 
 namespace poolalloc {
 namespace {

@@ -13,6 +13,7 @@
 #include "cache/shared.hpp"
 #include "reclaim/clock.hpp"
 #include "stats/census.hpp"
+#include "stats/verify.hpp"
 
 namespace poolalloc::test {
 

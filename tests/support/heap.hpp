@@ -8,6 +8,7 @@
 #include "heap/block_return.hpp"
 #include "heap/large.hpp"
 #include "heap/usage.hpp"
+#include "stats/verify.hpp"
 #include "support/pages.hpp"
 
 namespace poolalloc::test {
@@ -21,10 +22,10 @@ class OwnDomain : public testing::Test {
   }
 
   void TearDown() override {
-    EXPECT_STREQ(own().sparse.verify(), nullptr);
-    EXPECT_STREQ(own().filled.verify(), nullptr);
+    EXPECT_STREQ(stats::verify(own().sparse), nullptr);
+    EXPECT_STREQ(stats::verify(own().filled), nullptr);
     for (heap::SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
-      EXPECT_STREQ(own().spans[c].verify(heap::make_tag(own().node(), c)), nullptr);
+      EXPECT_STREQ(stats::verify(own().spans[c], heap::make_tag(own().node(), c)), nullptr);
     }
   }
 
