@@ -62,7 +62,7 @@ size_t untouched_bytes(size_t resident, size_t limit) {
 }
 
 // The last eighth is for stacks, code, page tables and what is allocated before we look again. Only
-// the excess goes, and never the last 1/64 of idle pages, which the program is about to reuse.
+// the excess goes, and never the last few idle pages, which the program is about to reuse.
 void keep_below(size_t limit, size_t resident) {
   static constinit Rise pressure;
   const size_t ceiling = limit - limit / 8;
@@ -72,12 +72,12 @@ void keep_below(size_t limit, size_t resident) {
   const size_t slack = std::max(limit / 64, 512 * kKiB);
   cache::budget.review(std::max(excess(limit - limit / 16, excess(held, idle)) / 2, slack));
   size_t over = excess(held, ceiling);
-  if (over != 0 && idle > 2 * slack) {
-    over = excess(over, release_idle(std::min(over + slack + heap::kChunkBytes, idle - slack),
+  if (over != 0 && idle > slack) {
+    over = excess(over, release_idle(std::min(over + slack + heap::kChunkBytes, idle - slack / 2),
                                      Urgency::kPressed));
   }
   // The rest is in caches and gaps. Getting at it is dear, so it takes a rise each time.
-  if (pressure.look(over, 2 * slack) != 0) release_all(false);
+  if (pressure.look(over, slack) != 0) release_all(false);
 }
 
 // With no thread, nobody would return it once the program is idle.
