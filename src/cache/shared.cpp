@@ -116,7 +116,10 @@ void put_batch(const Site& site, Tag tag, Batch batch, Charge kind) {
                          account_of(shard).load(std::memory_order_relaxed);
   const size_t most = budget.chain_bytes() / 3 * (kind == Charge::kWithLists ? 5 : 3);
   if (!heap::is_closed(tag) && held + charge <= static_cast<ptrdiff_t>(most)) {
-    const uint32_t limit = kind == Charge::kScrambled ? kMiB / charge : UINT32_MAX;
+    uint32_t limit = UINT32_MAX;
+    if (kind == Charge::kQuarter || kind == Charge::kScrambled) {
+      limit = (kind == Charge::kQuarter ? 8 : 1) * kMiB / (batch.count() * heap::class_bytes(tag));
+    }
     const InsidePool inside;
     if (chains.put(shard, size_class, entry.word, limit, shards))
       return add_to_account(shard, charge);

@@ -22,7 +22,7 @@ Batch get_batch(const Site& site, SizeClass size_class);
 enum class Charge : uint8_t {
   kFull,
   // For small blocks in address order, which gain most from the chains: the spans' work is per
-  // block, and mainly restores that order.
+  // block, and mainly restores that order. A chain takes 8 MiB of them.
   kQuarter,
   // In full, and a chain takes no more than a mebibyte of such batches. Scrambled small blocks
   // that have left the processor's cache cost a miss each, unless the spans sort them.

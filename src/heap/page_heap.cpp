@@ -8,8 +8,7 @@ namespace poolalloc::heap {
 uintptr_t PageHeap::take(size_t pages, size_t alignment, Source source) {
   // Look before locking: a growing heap finds nothing idle, time after time.
   if (source == Source::kIdle && idle_pages_.get() < pages) return 0;
-  if (source == Source::kAny && shedding_.get() == Shedding::kDone)
-    shedding_.set(Shedding::kRegretted);
+  if (source == Source::kAny) regretted_bytes_.set(shed_bytes_.get());
   {
     const Guard guard(lock_);
     const uintptr_t start = take_fitting(pages, alignment, source == Source::kIdle);

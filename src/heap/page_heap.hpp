@@ -50,10 +50,10 @@ class alignas(kPadding) PageHeap {
 
   // The rest up to `bind` is for one thread at a time: the reclaimer.
 
-  // Whether idle pages may go before they have aged. Not if that was done already in this epoch,
-  // and the heap then had to take new ones.
-  bool may_shed() const { return shedding_.get() != Shedding::kRegretted; }
-  void note_shedding() { shedding_.set(Shedding::kDone); }
+  // Whether idle pages may go before they have aged. Not if many have in this epoch, and the heap
+  // then had to take new ones.
+  bool may_shed() const { return regretted_bytes_.get() < 16 * kMiB; }
+  void note_shedding(size_t bytes) { shed_bytes_.add(bytes); }
 
   // The bytes that have been idle all the time since the call before the last one.
   size_t age();
@@ -73,8 +73,6 @@ class alignas(kPadding) PageHeap {
   Lock& lock() { return lock_; }
 
  private:
-  enum class Shedding : uint8_t { kNone, kDone, kRegretted };
-
   struct Claim {
     Region* region;
     size_t first;
@@ -108,7 +106,9 @@ class alignas(kPadding) PageHeap {
   std::atomic<Region*> last_{nullptr};
   Domain* domain_ = nullptr;
   bool huge_pages_ = false;
-  Relaxed<Shedding> shedding_;
+  // In this epoch. Threads race on these two.
+  Relaxed<size_t> shed_bytes_;
+  Relaxed<size_t> regretted_bytes_;
 };
 
 }  // namespace poolalloc::heap

@@ -24,7 +24,8 @@ void purge_bitmaps(const ChunkMetadata& metadata, const uint64_t* free) {
 
 size_t PageHeap::age() {
   const Guard guard(lock_);
-  shedding_.set(Shedding::kNone);
+  shed_bytes_.set(0);
+  regretted_bytes_.set(0);
   const size_t idle = idle_pages_.get();
   const size_t least = std::min({least_idle_[0], least_idle_[1], idle});
   least_idle_[1] = std::exchange(least_idle_[0], idle);

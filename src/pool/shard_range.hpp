@@ -8,7 +8,7 @@ namespace poolalloc::pool {
 inline constexpr uint32_t kMaxShards = 1024;
 
 // Shards are numbered so that neighbours in the machine are neighbours in number.
-struct ShardRange {
+struct alignas(4) ShardRange {  // so that it can be atomic
   uint16_t begin;
   uint16_t end;
 };

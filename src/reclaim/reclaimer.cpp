@@ -174,7 +174,7 @@ size_t release_idle(size_t bytes, Urgency urgency) {
         scrape_chunks(pages, work);
         left = work.idle_bytes;
       }
-      if (left != before) pages.note_shedding();
+      pages.note_shedding(before - left);
     });
   }
   return bytes - left;

@@ -128,8 +128,10 @@ TEST(Stats, CachedBlocksGapsAndFreePagesAreToldApart) {
   for (size_t index = 3; index < blocks.size(); index += 2) free(blocks[index]);
   poolalloc_release();
   const poolalloc_stats holed = totals();
-  EXPECT_NEAR(holed.gaps, full.gaps + bytes / 2, bytes / 20);
-  EXPECT_LT(holed.cached_blocks + holed.free_pages, bytes / 20);
+  const size_t freed = bytes / 2;
+  const size_t slack = bytes / 20;
+  EXPECT_NEAR(holed.gaps, full.gaps + freed, slack);
+  EXPECT_LT(holed.cached_blocks + holed.free_pages, slack);
 
   std::vector<void*> large(1);
   fill(large, kMiB);

@@ -91,7 +91,7 @@ void use_every_size(StampedHeap& heap) {
   heap.allocate_zeroed(600 * kKiB, 2);
   heap.allocate_aligned(64, 4 * kMiB);
   heap.allocate(64);
-  for (const size_t size : {100 * kKiB, 3 * kMiB, 40 * kMiB, 90 * kMiB, 50 * kMiB}) {
+  for (const size_t size : {100 * kKiB, 3 * kMiB, 140 * kMiB, 300 * kMiB, 150 * kMiB}) {
     heap.resize_last(size);
   }
   heap.free_some(2);
