@@ -140,14 +140,15 @@ TEST_F(Pages, NoReleaseHitsPagesThatWereJustHandedOut) {
   const uintptr_t first = touched(16);
   pages().give(first, 16);
   std::atomic<bool> done{false};
+  std::atomic<int> releases{0};
   std::thread releaser([&] {
     for (size_t turn = 0; !done; ++turn) {
-      pages().release(region_at(first), chunk_index(first));
+      releases += pages().release(region_at(first), chunk_index(first)) != 0 ? 1 : 0;
       if (turn % 16 == 0) pages().unmap(region_at(first), chunk_index(first), SIZE_MAX);
     }
   });
   int erased = 0;
-  for (int round = 0; round < 10000; ++round) {
+  for (int round = 0; round < 400000 && releases < 1000; ++round) {
     const uintptr_t start = pages().take(16, 16 * kPageBytes, Source::kAny);
     touch(start, 16 * kPageBytes);
     auto* mark = pointer_to<volatile int>(start);
