@@ -60,9 +60,11 @@ def ratio_cell(results: Results, workload: str, metric: str, factor: float, allo
         return value_cell(results, workload, metric, factor, allocator)
     text = f"{results.ratio([workload], OURS, allocator, metric):.2f}"
     summary = results.metric(workload, allocator, metric)
-    rounds, inverse = len(summary["samples"]), summary["ratio"]
-    if rounds > 1:
-        text += f" ±{(1 / inverse['min'] - 1 / inverse['max']) / 2:.2f}"
+    rounds = len(summary["samples"])
+    if rounds == 1:
+        return text
+    inverse = summary["ratio"]
+    text += f" ±{(1 / inverse['min'] - 1 / inverse['max']) / 2:.2f}"
     return text + (" ~" if rounds >= FEWEST_TELLING_ROUNDS and inverse["noise"] else "")
 
 

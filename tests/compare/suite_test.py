@@ -77,6 +77,11 @@ class Smoke(unittest.TestCase):
         again = suite(self.output / "again", "--from", self.output / "results.json")
         self.assertEqual(again.stdout, self.finished.stdout)
 
+    def test_a_peer_that_runs_once_gets_a_ratio_without_a_range(self):
+        finished = suite(self.output / "usual", "--scale=0.002", "one-size")
+        self.assertEqual(finished.returncode, 0, finished.stderr)
+        self.assertRegex(finished.stdout, r"\| one-size .*\| \d+\.\d\d +\|")
+
     def test_a_rematch_needs_a_length(self):
         finished = suite(self.output / "bad", "--rematch-minutes=0")
         self.assertEqual(finished.returncode, 2)
