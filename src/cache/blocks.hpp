@@ -29,8 +29,12 @@ heap::Block deallocate_large(void* block);
 // a block without zeros or a note. They change nothing that the reclaimer would want to know.
 [[gnu::always_inline]] inline void* take_cached_run(const heap::LargeRequest& request) {
   const SizeClass size_class = heap::large_class_for(request);
+  if (size_class == 0) {
+    const bool lone = heap::domain_count() == 1 && request.bytes <= heap::kMaxRequestBytes;
+    return lone ? heap::take_spare(heap::domain(0), request) : nullptr;
+  }
   void* span = nullptr;
-  if (size_class == 0 || !pop_any(size_class, span)) return nullptr;
+  if (!pop_any(size_class, span)) return nullptr;
   return heap::hand_out(*static_cast<heap::Span*>(span), request);
 }
 
@@ -40,9 +44,8 @@ inline Tag tag_of(const heap::Span& run) {
 
 [[gnu::always_inline]] inline bool cache_run(void* block) {
   heap::Span* span = heap::find_run(block);
-  if (span == nullptr || span->note != nullptr) return false;
+  if (span == nullptr || span->note != nullptr || span->size_class.get() == 0) return false;
   span->state.set(heap::Span::State::kCached);
-  // The list of class 0 is always full.
   if (push_any(tag_of(*span), span)) return true;
   span->state.set(heap::Span::State::kLarge);
   return false;

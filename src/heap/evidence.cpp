@@ -50,41 +50,43 @@ void Evidence::review(Kind& kind) {
   kind.barely_used.set(misses == count);
 }
 
-Evidence::Verdict Evidence::judge(size_t block_bytes, size_t bytes, bool zeroed, bool recycling) {
+Evidence::Verdict Evidence::observe(size_t block_bytes, size_t bytes, bool zeroed, bool recycling) {
   const size_t doubling =
       std::min<size_t>(std::bit_width((block_bytes - 1) / kPageBytes), kDoublings);
   const auto index = static_cast<uint8_t>(2 * doubling + (zeroed ? 1 : 0));
   Kind& kind = kinds_[index];
-  // A table is touched all over. Other blocks that are barely used are used from one end, and
-  // their sample costs a second huge page.
-  const size_t risk = std::min(bytes, zeroed ? kGiB : 2 * kChunkBytes);
-
   uint8_t samples = 0;
   const bool settled = recycling && !zeroed && kind.calm.get() != 0;
-  kind.unseen.add(kind.filled.get() ? std::min(risk, kChunkBytes)
-                                    : std::min(risk, 2 * kFirstDistance) >> (settled ? 7 : 0));
+  kind.unseen.add(kind.filled.get() ? std::min(bytes, kChunkBytes)
+                                    : std::min(bytes, 2 * kFirstDistance) >> (settled ? 7 : 0));
   if (kind.unseen.get() >= kFirstDistance << kind.calm.get()) {
     kind.unseen.set(0);
     review(kind);
     samples = kind.calm.get() != 0 ? 1 : std::clamp<size_t>(block_bytes / kFirstDistance, 1, 4);
   }
+  return {kind.filled.get(), kind.barely_used.get(), index, samples};
+}
 
-  const uint8_t on_huge_pages = bytes > kChunkBytes && !zeroed && samples > 1 ? 1 : samples;
-  if (kind.filled.get()) {
+Evidence::Verdict Evidence::judge(size_t block_bytes, size_t bytes, bool zeroed, bool recycling) {
+  Verdict verdict = observe(block_bytes, bytes, zeroed, recycling);
+  Kind& kind = kinds_[verdict.kind];
+  // A table is touched all over. Other blocks that are barely used are used from one end, and
+  // their sample costs a second huge page.
+  const size_t risk = std::min(bytes, zeroed ? kGiB : 2 * kChunkBytes);
+  if (verdict.filled) {
     uint32_t owed = kind.borrowed.load(std::memory_order_relaxed);
     const auto repaid = static_cast<uint32_t>(std::min<size_t>(owed, risk / 4));
     if (repaid != 0 &&
         kind.borrowed.compare_exchange_strong(owed, owed - repaid, std::memory_order_relaxed)) {
       credit_spent.fetch_sub(repaid, std::memory_order_relaxed);
     }
-    return {true, false, index, on_huge_pages};
-  }
-  const bool lent = credit_spent.load(std::memory_order_relaxed) + risk <= kCreditBytes;
-  if (lent) {
+  } else if (credit_spent.load(std::memory_order_relaxed) + risk <= kCreditBytes) {
     credit_spent.fetch_add(risk, std::memory_order_relaxed);
     kind.borrowed.fetch_add(risk, std::memory_order_relaxed);
+    verdict.filled = true;
   }
-  return {lent, kind.barely_used.get(), index, lent ? on_huge_pages : samples};
+  if (verdict.filled && bytes > kChunkBytes && !zeroed && verdict.samples > 1) verdict.samples = 1;
+  return verdict;
 }
 
 void Evidence::watch(Verdict verdict, uintptr_t block, size_t from, size_t to) {

@@ -30,6 +30,8 @@ class Evidence {
   // For `bytes` that are about to be handed out, in blocks of `block_bytes`. Hold no Lock. While a
   // kind that is not filled is `recycling` pages, little is at stake and it is seldom sampled.
   Verdict judge(size_t block_bytes, size_t bytes, bool zeroed, bool recycling);
+  // The same by the samples alone, without credit.
+  Verdict observe(size_t block_bytes, size_t bytes, bool zeroed, bool recycling);
 
   // Takes the verdict's samples from the bytes [from, to) of a block that the caller still holds,
   // and which count as dirty. It marks them, so that zeros which the program writes show too.

@@ -48,8 +48,13 @@ void* allocate_run(Domain& domain, const LargeRequest& request, Evidence::Verdic
 }
 
 Evidence::Verdict judge(Domain& domain, size_t block_bytes, size_t bytes, bool zeroed) {
-  if (heap_is_small(block_bytes, bytes) || block_bytes <= kMaxDenseBytes) return {};
-  return domain.judge(block_bytes, bytes, zeroed);
+  if (block_bytes <= kMaxDenseBytes) return {};
+  if (!heap_is_small(block_bytes, bytes)) return domain.judge(block_bytes, bytes, zeroed);
+  // No huge page is at stake, but it is worth knowing whether so many zeros need be written.
+  if (!zeroed || bytes < kLeastJudgedZeros) return {};
+  Evidence::Verdict verdict = domain.evidence.observe(block_bytes, bytes, zeroed, false);
+  verdict.filled = false;
+  return verdict;
 }
 
 bool resize_run(Span& span, size_t bytes, Resize how) {
@@ -93,17 +98,23 @@ void* reuse_large(Span& span, const LargeRequest& request) {
   return nullptr;
 }
 
+void* take_spare(Domain& domain, const LargeRequest& request) {
+  const size_t usable = usable_bytes(request.bytes, request.alignment);
+  Span* spare = domain.spare_bytes() == usable ? domain.exchange_spare(nullptr) : nullptr;
+  if (spare == nullptr) return nullptr;
+  if (!domain.is_piling_up() && spare->usable == usable &&
+      spare->pages == pages_for(usable, request.alignment) &&
+      (spare->start & (request.alignment - 1)) == 0) {
+    return hand_out(*spare, request);
+  }
+  Domain::give_run(*spare);
+  return nullptr;
+}
+
 void* allocate_large(Domain& domain, const LargeRequest& request) {
   const size_t usable = usable_bytes(request.bytes, request.alignment);
   const size_t pages = pages_for(usable, request.alignment);
-  if (!request.zeroed && domain.spare_bytes() == usable) {
-    Span* spare = domain.exchange_spare(nullptr);
-    if (spare != nullptr && !domain.is_piling_up() && spare->usable == usable &&
-        spare->pages == pages && spare->start % request.alignment == 0) {
-      return reuse_large(*spare, request);
-    }
-    if (spare != nullptr) Domain::give_run(*spare);
-  }
+  if (void* block = request.zeroed ? nullptr : take_spare(domain, request)) return block;
   const Evidence::Verdict verdict = judge(domain, request.bytes, usable, request.zeroed);
   const bool fits_run = pages + request.alignment / kPageBytes <= kMaxRunPages;
   const bool direct = !fits_run || prefers_direct(usable, request.growing);

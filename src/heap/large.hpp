@@ -88,6 +88,9 @@ inline bool keeps_its_size(const void* block, size_t bytes) {
 // Null if memory has run out. Requires that the request is within kMaxRequestBytes.
 void* allocate_large(Domain& domain, const LargeRequest& request);
 
+// The domain's spare run, if it has the very size. Not for zeros.
+void* take_spare(Domain& domain, const LargeRequest& request);
+
 // Hands out a run of the request's class from a cache. Null if it did not suit, and was freed.
 void* reuse_large(Span& span, const LargeRequest& request);
 

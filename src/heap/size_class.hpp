@@ -35,13 +35,25 @@ struct ClassInfo {
   constexpr size_t span_bytes() const { return span_tiles * kTileBytes; }
 };
 
-constexpr ClassInfo describe_class(size_t bytes) {
-  size_t tiles = 0;
-  if (bytes <= kMaxSmallBytes) {
-    // Enough blocks to spread the cost of making a span, and little left over at its end.
-    tiles = bytes <= 2 * kKiB ? 1 : 2;
-    while (tiles * kTileBytes % bytes > tiles * kTileBytes / (tiles < 3 ? 16 : 8)) ++tiles;
+// What is left over at a span's end is lost in every span, and a long span is the slower to empty.
+// So each further tile must win back so much of the whole.
+constexpr size_t tiles_for(size_t bytes) {
+  constexpr double kTileCost = 1.0 / 60;
+  const auto cost = [&](size_t tiles) {
+    const auto left_over = static_cast<double>(tiles * kTileBytes % bytes);
+    return left_over / static_cast<double>(tiles * kTileBytes) +
+           kTileCost * static_cast<double>(tiles);
+  };
+  if (bytes <= 2 * kKiB) return 1;
+  size_t best = 2;
+  for (size_t tiles = 3; tiles <= 16; ++tiles) {
+    if (cost(tiles) < cost(best)) best = tiles;
   }
+  return best;
+}
+
+constexpr ClassInfo describe_class(size_t bytes) {
+  const size_t tiles = bytes <= kMaxSmallBytes ? tiles_for(bytes) : 0;
   return {static_cast<uint32_t>(bytes), static_cast<uint16_t>(tiles),
           static_cast<uint16_t>(std::max<size_t>(tiles * kTileBytes / bytes, 1)),
           (uint64_t{1} << 40) / bytes + 1};

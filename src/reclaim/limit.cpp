@@ -64,7 +64,6 @@ size_t untouched_bytes(size_t resident, size_t limit) {
 // The last eighth is for stacks, code, page tables and what is allocated before we look again. Only
 // the excess goes, and never the last few idle pages, which the program is about to reuse.
 void keep_below(size_t limit, size_t resident) {
-  static constinit Rise pressure;
   const size_t ceiling = limit - limit / 8;
   const size_t held =
       resident < limit / 2 ? resident : excess(resident, untouched_bytes(resident, limit));
@@ -76,8 +75,14 @@ void keep_below(size_t limit, size_t resident) {
     over = excess(over, release_idle(std::min(over + slack + heap::kChunkBytes, idle - slack / 2),
                                      Urgency::kPressed));
   }
-  // The rest is in caches and gaps. Getting at it is dear, so it takes a rise each time.
-  if (pressure.look(over, slack) != 0) release_all(false);
+  // The rest is in caches and gaps. Getting at it is dear, and a busy program soon has it back. So
+  // within an epoch it takes a new high each time.
+  static constinit Relaxed<uint64_t> epoch;
+  static constinit Relaxed<size_t> high;
+  if (over < (epoch.get() == epochs() ? high.get() : 0) + slack) return;
+  epoch.set(epochs());
+  high.set(over);
+  release_all(false);
 }
 
 // With no thread, nobody would return it once the program is idle.
