@@ -30,8 +30,7 @@ Batch Batch::split() {
   uintptr_t last = 0;
   for (size_t i = 0; i < kept; ++i) {
     if (rest.empty()) report_misuse("double free or corrupted free list", pointer_to(first()));
-    last = rest.first();
-    rest.skip();
+    last = address_of(rest.pop());
   }
   set_link(last, 0, fast_path.secret);
   word_ += rest.count();

@@ -6,6 +6,7 @@
 #pragma once
 
 #include <span>
+#include <utility>
 
 #include "base/text.hpp"
 #include "cache/fast_path.hpp"
@@ -47,22 +48,14 @@ class Batch {
     word_ = (address_of(block) << os::rseq::kAddressShift) + static_cast<uint16_t>(word_) - 1;
   }
 
-  // Requires a block. Erases its link, as pop_private does.
+  // Requires a block. Aborts if its link was overwritten.
   void* pop() {
-    auto* block = pointer_to<uint64_t>(first());
-    skip();
-    *block = 0;
-    return block;
-  }
-
-  // As pop, but leaves the block as it is. Aborts if its link was overwritten or erased.
-  void skip() {
     const uint64_t step = *pointer_to<uint64_t>(first()) ^ fast_path.secret;
     if ((step & os::rseq::kLinkCheckMask) != 0 || room() == capacity()) [[unlikely]] {
       report_misuse("corrupted free list, as after a double free or a write to a freed block",
                     pointer_to(first()));
     }
-    word_ += step + 1;
+    return pointer_to(Batch(std::exchange(word_, word_ + step + 1)).first());
   }
 
   // Keeps the first half and returns the rest. Requires two blocks.

@@ -37,16 +37,10 @@ struct alignas(64) FastPath {
   return *path;
 }
 
-// The link is erased. So a block that was freed twice, and is on lists twice, leaves them only
-// once.
 [[gnu::always_inline]] inline bool pop_private(size_t size_class, void*& block) {
   const FastPath& path = held_fast_path();
-  if (!os::rseq::pop<offsetof(FastPath, pop.storage[2]), offsetof(FastPath, dummy)>(
-          path.area, &path, size_class, path.secret, block)) [[unlikely]] {
-    return false;
-  }
-  *static_cast<uint64_t*>(block) = 0;
-  return true;
+  return os::rseq::pop<offsetof(FastPath, pop.storage[2]), offsetof(FastPath, dummy)>(
+      path.area, &path, size_class, path.secret, block);
 }
 
 // The lists of tag 0 stay full, so a block that is not small misses here too.

@@ -169,7 +169,7 @@ Charge charge_for(const PrivateCache& cache, SizeClass size_class, Batch batch, 
   // What comes back is not empty if another thread got in between, if we have changed CPU, or if
   // the list missed because its first link is damaged.
   if (!batch.empty()) [[unlikely]] {
-    Batch(batch).skip();
+    Batch(batch).pop();
     put_batch(here.site, tag, batch);
   }
   return block;

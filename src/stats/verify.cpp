@@ -12,7 +12,7 @@ using namespace heap;
 
 const char* verify_batch(SizeClass size_class, Batch batch) {
   if (batch.room() > batch.capacity()) return "a list has too much room";
-  for (size_t left = batch.count(); left != 0; --left, batch.skip()) {
+  for (size_t left = batch.count(); left != 0; --left, batch.pop()) {
     const uintptr_t block = batch.first();
     if (block == 0) return "a list is shorter than its count";
     if (size_class >= kSmallEnd) {

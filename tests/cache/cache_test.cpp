@@ -154,6 +154,18 @@ TEST_F(Cache, CallocLeavesFreshPagesOfSmallBlocksUntouched) {
   deallocate(blocks);
 }
 
+TEST_F(Cache, ABigCallocInALoopIsNotFilledHoweverSmallTheHeap) {
+  SKIP_UNLESS_PURGING_WORKS();
+  size_t resident = 0;
+  for (int i = 0; i < 64; ++i) {
+    auto* block = static_cast<char*>(api::allocate_zeroed(kMiB));
+    ASSERT_EQ(std::exchange(*block, 1), 0);
+    resident = test::resident_bytes(address_of(block), kMiB);
+    api::deallocate(block);
+  }
+  EXPECT_LE(resident, kMiB / 4);
+}
+
 TEST_F(Cache, ABlockShrunkToJustOverHalfGivesTheRestBack) {
   for (size_t size = 512; size <= 64 * kMiB; size *= 2) {
     void* block = api::reallocate(api::allocate(size), size / 2 + size / 64);
@@ -162,14 +174,19 @@ TEST_F(Cache, ABlockShrunkToJustOverHalfGivesTheRestBack) {
   }
 }
 
-TEST_F(Cache, ADoubleFreeIsCaughtBeforeTheBlockHasTwoOwners) {
+TEST_F(Cache, ADoubleFreeAmongOthersIsCaughtOnceTheBlockIsUsedOrDrained) {
   deallocate(allocate(100, kSize));
   const std::vector<void*> blocks = allocate(2, kSize);
-  const auto misuse = [&] {
+  const auto use = [&] {
     deallocate({blocks[0], blocks[1], blocks[0]});
-    allocate(3, kSize);
+    for (int i = 0; i < 3; ++i) std::memset(api::allocate(kSize), 0, kSize);
   };
-  EXPECT_DEATH(misuse(), "double free");
+  EXPECT_DEATH(use(), "double free");
+  const auto drain = [&] {
+    deallocate({blocks[0], blocks[1], blocks[0]});
+    drain_all();
+  };
+  EXPECT_DEATH(drain(), "double free");
   deallocate(blocks);
 }
 
