@@ -65,6 +65,7 @@ class Path {
 struct Search {
   string_view root;
   bool version1;
+  bool answered;
   size_t limit;
   Path group;
   Path folder;
@@ -106,6 +107,7 @@ void read_limit(Search& search, string_view name, string_view label = "") {
   LineReader lines(search.folder.file(name), search.line);
   for (string_view line; lines.next(line);) {
     if (!take_prefix(line, label)) continue;
+    search.answered = true;
     const uint64_t limit = parse_number(trim(line)).value_or(0);
     if (limit != 0) search.limit = std::min(search.limit, limit);
     return;
@@ -157,17 +159,17 @@ void search_mounts(Search& search) {
 
 }  // namespace
 
-size_t cgroup_memory_limit(const char* root) {
+size_t cgroup_memory_limit(const char* root, size_t unreadable) {
   const size_t bytes = align_up(sizeof(Search), page_size());
   auto* search = pointer_to<Search>(map(bytes));
-  if (search == nullptr) return 0;
+  if (search == nullptr) return unreadable;
   search->root = root;
   search->limit = kUnlimited;
   // The second describes the main thread, which may have ended. Not every sandbox has the first.
   if (find_group(*search, "/proc/thread-self") || find_group(*search, "/proc/self")) {
     search_mounts(*search);
   }
-  const size_t limit = search->limit;
+  const size_t limit = search->answered ? search->limit : unreadable;
   unmap(address_of(search), bytes);
   return limit == kUnlimited ? 0 : limit;
 }

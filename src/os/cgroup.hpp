@@ -5,9 +5,10 @@
 
 namespace poolalloc::os {
 
-// The lowest limit on the process's group and its ancestors, or 0 if there is none or it cannot be
-// read. Takes no lock, does not allocate and needs little stack, so it may run inside malloc.
-// `root` is put before every path, so that tests can supply a /proc and a /sys of their own.
-size_t cgroup_memory_limit(const char* root = "");
+// The lowest limit on the process's group and its ancestors; 0 if there is none, and `unreadable`
+// if no file tells. Takes no lock, does not allocate and needs little stack, so it may run inside
+// malloc. `root` is put before every path, so that tests can supply a /proc and a /sys of their
+// own.
+size_t cgroup_memory_limit(const char* root = "", size_t unreadable = 0);
 
 }  // namespace poolalloc::os

@@ -18,7 +18,6 @@ constexpr size_t kUnset = SIZE_MAX;
 // Threads race on these, which at worst repeats a step or delays it to the next call.
 constinit Relaxed<size_t> chosen_limit{kUnset};
 constinit Relaxed<size_t> cgroup_limit;
-constinit Relaxed<size_t> next_reading;
 
 // Tells when a size has risen by a step from the least that it has been since the last time.
 class Rise {
@@ -104,13 +103,16 @@ size_t memory_limit() {
 void set_memory_limit(size_t bytes) { chosen_limit.set(std::min(bytes, kUnset - 1)); }
 
 void follow_system() {
+  constexpr uint64_t kEpochsBetweenReadings = 16;
+  static constinit Relaxed<size_t> next_size;
+  static constinit Relaxed<uint64_t> next_epoch;
   const size_t resident = heap::usage.resident();
-  if (resident < next_reading.get()) return;
-  next_reading.set(2 * resident);
+  if (resident < next_size.get() && epochs() < next_epoch.get()) return;
+  next_size.set(2 * resident);
+  next_epoch.set(epochs() + kEpochsBetweenReadings);
   if (options.huge_pages && os::huge_pages_allowed()) allow_collapse();
-  if (chosen_limit.get() != kUnset) return;
-  // A failure looks like no limit, and may be only a lack of descriptors or a chroot.
-  if (const size_t limit = os::cgroup_memory_limit()) cgroup_limit.set(limit);
+  // A failure may be only a lack of descriptors, or a chroot.
+  if (chosen_limit.get() == kUnset) cgroup_limit.set(os::cgroup_memory_limit("", memory_limit()));
 }
 
 void enforce_bounds() {

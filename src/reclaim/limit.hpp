@@ -12,7 +12,7 @@ size_t memory_limit();
 void set_memory_limit(size_t bytes);
 
 // Takes the cgroup's limit unless one was set, and the system's setting for huge pages. It reads
-// files, but only at the first call and each time that the heap has doubled.
+// files, but only once the heap has doubled or some epochs have passed: a container can be resized.
 void follow_system();
 
 // Sets the caches' budget, and releases idle memory if the heap grows beside it, is near the limit,

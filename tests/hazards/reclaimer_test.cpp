@@ -124,19 +124,42 @@ HAZARD(program_stays_single_threaded_to_glibc) {
   CHECK(__libc_single_threaded != 0);
 }
 
-// The kernel shows no mounts for a main thread that has ended. The limit is a file of our own.
-PROMISE(cgroup_limit_is_read_after_main_has_ended) {
+// The limit is a file of our own.
+void hide_cgroups() {
   hide_folder("/sys/fs/cgroup");
   CHECK(mkdir("/sys/fs/cgroup/memory", 0700) == 0);
+}
+
+void set_cgroup_limit(size_t bytes) {
   for (const char* path :
        {"/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"}) {
-    CHECK(dprintf(creat(path, 0600), "%ld\n", 777 * kMiB) > 0);
+    const int file = creat(path, 0600);
+    CHECK(dprintf(file, "%zu\n", bytes) > 0 && close(file) == 0);
   }
-  static const auto finds_limit = [] {
-    const Pile pile(12 * kMiB);
-    poolalloc_stats stats{};
-    return poolalloc_get_stats(&stats, sizeof stats) == 0 && stats.limit == 777 * kMiB;
-  };
+}
+
+bool finds_limit(size_t bytes = 777 * kMiB) {
+  const Pile pile(12 * kMiB);
+  poolalloc_stats stats{};
+  return poolalloc_get_stats(&stats, sizeof stats) == 0 && stats.limit == bytes;
+}
+
+PROMISE(a_resized_container_is_noticed) {
+  hide_cgroups();
+  set_cgroup_limit(777 * kMiB);
+  join(start_thread([] {
+    if (!finds_limit()) skip("no memory cgroup is mounted in the usual place");
+  }));
+  set_cgroup_limit(555 * kMiB);
+  CHECK(eventually([] { return finds_limit(555 * kMiB); }));
+  set_cgroup_limit(SIZE_MAX / 2);
+  CHECK(eventually([] { return finds_limit(0); }));
+}
+
+// The kernel shows no mounts for a main thread that has ended.
+PROMISE(cgroup_limit_is_read_after_main_has_ended) {
+  hide_cgroups();
+  set_cgroup_limit(777 * kMiB);
   in_child([] {
     join(start_thread([] {
       if (!finds_limit()) skip("no memory cgroup is mounted in the usual place");

@@ -53,6 +53,13 @@ class CgroupTest : public testing::Test {
   std::string root = testing::TempDir() + "cgroup-XXXXXX";
 };
 
+TEST_F(CgroupTest, ALiftedLimitDiffersFromOneThatCannotBeRead) {
+  EXPECT_EQ(limit("0::/\n", version2_mount("/")), 0U);
+  EXPECT_EQ(cgroup_memory_limit(root.c_str(), 777), 777U);
+  put("/cg/memory.max", "max\n");
+  EXPECT_EQ(cgroup_memory_limit(root.c_str(), 777), 0U);
+}
+
 TEST_F(CgroupTest, MissingFilesMeanNoLimitAndLeaveErrnoAlone) {
   errno = EDOM;
   const size_t without_proc = cgroup_memory_limit(root.c_str());

@@ -170,6 +170,13 @@ TEST_F(Reclaim, ChurnNearTheLimitReturnsLittle) {
   churn(100000);
   EXPECT_LE(usage.returned() - returned, census().in_use);
   EXPECT_LE(usage.resident(), memory_limit());
+
+  // The live blocks alone are now above the ceiling, and no release can help for long.
+  set_memory_limit(census().in_use * 100 / 88);
+  churn(50000);
+  const size_t returned_above = usage.returned();
+  churn(200000);
+  EXPECT_LE(usage.returned() - returned_above, census().in_use);
   deallocate(blocks);
 }
 
