@@ -139,7 +139,7 @@ int run(std::span<char* const> arguments) {
     }
   }
   for (const uint32_t nodes : {1, 8}) {
-    for (const size_t bits : {10, 15}) {
+    for (const size_t bits : {10, 14, 15}) {
       offer("roaming", "8 threads change CPU every 1,000 pairs", {192, nodes, 8, bits},
             [](const Shape& shape) { replacing(shape, true); });
     }

@@ -33,23 +33,23 @@ struct Entry {
   uint64_t word;
 };
 
-// A shard reports to the total only when its own sum has moved by this much. A steady stream of
-// batches, taken as fast as they come, thus touches no line that all CPUs share.
-constexpr ptrdiff_t kReportBytes = 128 * kKiB;
+// The total counts only whole steps of each shard's account. A steady stream of batches, taken as
+// fast as they come, thus touches no line that all CPUs share; and empty chains count for nothing.
+constexpr ptrdiff_t kStepBytes = 128 * kKiB;
 struct alignas(kLineBytes) Account {
   std::atomic<ptrdiff_t> bytes{0};
 };
 constinit Account total;
-constinit Account unreported[256];
+constinit Account accounts[256];
 
 std::atomic<ptrdiff_t>& account_of(uint32_t shard) {
-  return unreported[shard % std::size(unreported)].bytes;
+  return accounts[shard % std::size(accounts)].bytes;
 }
 
 void add_to_account(uint32_t shard, ptrdiff_t bytes) {
-  std::atomic<ptrdiff_t>& own = account_of(shard);
-  if (std::abs(own.fetch_add(bytes, std::memory_order_relaxed) + bytes) >= kReportBytes) {
-    total.bytes.fetch_add(own.exchange(0, std::memory_order_relaxed), std::memory_order_relaxed);
+  const ptrdiff_t before = account_of(shard).fetch_add(bytes, std::memory_order_relaxed);
+  if (const ptrdiff_t steps = (before + bytes) / kStepBytes - before / kStepBytes) {
+    total.bytes.fetch_add(steps * kStepBytes, std::memory_order_relaxed);
   }
 }
 
@@ -113,7 +113,7 @@ void put_batch(const Site& site, Tag tag, Batch batch, Charge kind) {
   const Entry entry = Entry::of(batch, shard, kind == Charge::kQuarter);
   const ptrdiff_t charge = entry.charge(size_class);
   const ptrdiff_t held = total.bytes.load(std::memory_order_relaxed) +
-                         account_of(shard).load(std::memory_order_relaxed);
+                         account_of(shard).load(std::memory_order_relaxed) % kStepBytes;
   const size_t most = budget.chain_bytes() / 3 * (kind == Charge::kWithLists ? 5 : 3);
   if (!heap::is_closed(tag) && held + charge <= static_cast<ptrdiff_t>(most)) {
     uint32_t limit = UINT32_MAX;

@@ -15,7 +15,7 @@ def counts(case, scale=0.5):
 class Scaling(unittest.TestCase):
     def check_steady(self, case, most_resident):
         seen = counts(case)
-        self.assertLessEqual(seen["spans"], 8000, seen)
+        self.assertLessEqual(seen["spans"], 5000, seen)
         self.assertLessEqual(seen["locks"], 40000, seen)
         self.assertLessEqual(seen["fences"], seen["epochs"], seen)
         self.assertLessEqual(seen["system_calls"], 2000, seen)
@@ -27,7 +27,9 @@ class Scaling(unittest.TestCase):
         self.check_steady("pinned/64-cpus/8-nodes/32K", 1.7)
 
     def test_roaming_threads_leave_little_behind(self):
+        self.check_steady("roaming/192-cpus/1-nodes/16K", 2.0)
         self.check_steady("roaming/192-cpus/1-nodes/32K", 2.0)
+        self.check_steady("roaming/192-cpus/8-nodes/32K", 2.5)
 
     def test_chains_carry_handoffs(self):
         for case in ("handoff/2-cpus/1-nodes/1K", "handoff/192-cpus/8-nodes/1K"):
