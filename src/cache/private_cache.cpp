@@ -131,6 +131,12 @@ void drain_own_lists(SizeClass first, SizeClass end) {
 void reopen_caches() {
   for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
     if (cache->closed.load(std::memory_order_relaxed)) reopen(*cache);
+    ptrdiff_t missing = -cache->granted.load(std::memory_order_relaxed);
+    for_each_list(*cache, [&](Tag tag) {
+      const size_t bytes = Batch(cache->list(tag).get()).capacity() * heap::class_bytes(tag);
+      missing += static_cast<ptrdiff_t>(bytes);
+    });
+    if (missing != 0) cache->granted.fetch_add(missing, std::memory_order_relaxed);
   }
 }
 

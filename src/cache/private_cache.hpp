@@ -83,7 +83,7 @@ bool drain_lists();
 // Sends the caller's own lists of the classes [first, end) to the heap. It needs no fence.
 void drain_own_lists(SizeClass first = heap::kFirstClass, SizeClass end = heap::kClassEnd);
 
-// In the child, for a drain that was in progress. Requires cache_lock.
+// In the child, for a drain or a `regrant` that was in progress. Requires cache_lock.
 void reopen_caches();
 
 }  // namespace poolalloc::cache

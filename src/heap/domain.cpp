@@ -84,8 +84,8 @@ Span* Domain::take_run(size_t pages, size_t alignment, bool fills, Source source
       return (start = heap_of(other).take(pages, alignment, Source::kIdle)) != 0;
     });
   }
-  if (start == 0 && source == Source::kAny) {
-    start = heap.take(pages, alignment, Source::kAny);
+  if (start == 0 && source != Source::kIdle) {
+    start = heap.take(pages, alignment, source);
     // The kernel has said no, and any pages are better than none.
     for (uint32_t i = 0; start == 0 && i < 2 * domain_count(); ++i) {
       start = (i % 2 == 0 ? domain(i / 2).filled : domain(i / 2).sparse)
@@ -204,7 +204,8 @@ uint32_t domain_count() { return known_domains.load(std::memory_order_acquire); 
 Domain& domain(uint32_t index) { return *domains[index]; }
 
 Domain* add_domain(uint32_t node, os::NodeId binding) {
-  if (domain_count() == kMaxDomains) return nullptr;
+  // An atfork handler holds `adding`. Fork would release the new locks without having taken them.
+  if (domain_count() == kMaxDomains || adding.held_by_caller()) return nullptr;
   auto* added = static_cast<Domain*>(os::allocate_metadata(sizeof(Domain), binding));
   if (added == nullptr) return nullptr;
   added->set_up(node, binding);

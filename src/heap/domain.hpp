@@ -75,7 +75,7 @@ inline Domain& domain_at(uintptr_t address) { return region_at(address).owner->d
 inline constexpr uint32_t kMaxDomains = 256;
 uint32_t domain_count();
 Domain& domain(uint32_t index);
-// Null if there is no memory or no room.
+// Null if there is no memory or no room, and during a fork.
 Domain* add_domain(uint32_t node, os::NodeId binding);
 
 template <typename Visit>

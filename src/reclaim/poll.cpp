@@ -36,7 +36,7 @@ void tick() {
   last_reading = time;
   for (uint64_t due = std::min(claim_due_epochs(time), kMaxCatchUp); due != 0; --due) {
     if (os::confined()) cache::drain_own_lists();  // as there are no fences
-    run_epoch();
+    run_epoch(false);
   }
 }
 

@@ -89,9 +89,9 @@ bool age(PageHeap& pages) {
 
 }  // namespace
 
-bool run_epoch() {
+bool run_epoch(bool wait) {
   bool pending = true;
-  if (const Turn turn(true); turn) {
+  if (const Turn turn(wait); turn) {
     const size_t returned_before = heap::usage.returned();
     heap::current_epoch.add(1);
     pending = cache::drain_lists();

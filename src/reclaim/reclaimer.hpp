@@ -10,8 +10,9 @@
 
 namespace poolalloc::reclaim {
 
-// Runs one epoch now. Returns true if a later one will have something to do.
-bool run_epoch();
+// Runs one epoch now. Returns true if a later one will have something to do. Without `wait`, the
+// epoch passes with nothing done if another thread is reclaiming.
+bool run_epoch(bool wait = true);
 
 // Epochs completed.
 uint64_t epochs();

@@ -4,17 +4,19 @@
 
 #include <atomic>
 
+#include "cache/private_cache.hpp"
 #include "os/process.hpp"
 
 namespace poolalloc::reclaim {
 
 class [[nodiscard]] Turn {
  public:
-  // Never granted to a thread that has it already, as in a signal handler.
+  // Never granted to a thread that has it already, as in a signal handler. Nor does an atfork
+  // handler wait: its thread holds every lock, and the turn's holder may need one.
   explicit Turn(bool wait) {
     if (mine_) return;
     while (taken_.exchange(1, std::memory_order_acquire) != 0) {
-      if (!wait) return;
+      if (!wait || cache::cache_lock.held_by_caller()) return;
       os::sleep_for(os::kMillisecond / 4);
     }
     mine_ = granted_ = true;

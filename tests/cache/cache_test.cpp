@@ -190,6 +190,15 @@ TEST_F(Cache, ADoubleFreeAmongOthersIsCaughtOnceTheBlockIsUsedOrDrained) {
   deallocate(blocks);
 }
 
+TEST_F(Cache, AChildRecountsListsThatWereChangingAtTheFork) {
+  deallocate(allocate(100, kSize));
+  const size_t bytes = list_bytes();
+  first_cache()->granted += kMiB;
+  const Guard guard(cache_lock);
+  reopen_caches();
+  EXPECT_EQ(list_bytes(), bytes);
+}
+
 TEST_F(Cache, BlocksInFlightMayOutliveTheirTag) {
   const SizeClass c = heap::class_for(kSize);
   std::vector<void*> blocks = allocate(heap::kClasses[c].span_blocks / 2, kSize);

@@ -126,6 +126,14 @@ TEST_F(Large, ZeroedBlocksClearOnlyThePagesThatWereUsed) {
   EXPECT_TRUE(all_bytes_are(block, 200 * kKiB, 0));
 }
 
+TEST_F(Large, PagesThatAreMappedButNotResidentServeWhenNoMappingCanBeHad) {
+  using Source = PageHeap::Source;
+  ASSERT_NE(own().take_run(kTilePages, kPageBytes, false, Source::kAny), nullptr);
+  EXPECT_EQ(own().take_run(kChunkPages / 2, kPageBytes, false, Source::kIdle), nullptr);
+  EXPECT_NE(own().take_run(kChunkPages / 2, kPageBytes, false, Source::kMapped), nullptr);
+  EXPECT_EQ(own().take_run(kChunkPages, kPageBytes, false, Source::kMapped), nullptr);
+}
+
 TEST_F(Large, BlocksGrowInPlaceUntilTheyMeetANeighbour) {
   void* block = allocate_large(own(), {64 * kKiB});
   EXPECT_EQ(resize_large(block, 256 * kKiB, Resize::kExactly), block);

@@ -1,7 +1,10 @@
 #include <random>
+#include <thread>
 
+#include "cache/lifecycle.hpp"
 #include "heap/usage.hpp"
 #include "reclaim/reclaimer.hpp"
+#include "reclaim/turn.hpp"
 #include "support/blocks.hpp"
 #include "support/pages.hpp"
 
@@ -137,6 +140,26 @@ TEST_F(Reclaim, SlowPathsRunTheEpochsThatTheClockCallsFor) {
   advance_epochs(1000);
   keep_busy();
   EXPECT_EQ(epochs(), start + 5);
+}
+
+TEST_F(Reclaim, AnAtforkHandlerDoesNotWaitForTheReclaimer) {
+  deallocate(burst(kMiB));
+  std::atomic<int> step = 0;
+  std::thread reclaimer([&] {
+    const Turn turn(true);
+    step = 1;
+    for (int i = 0; i < 5000 && step != 2; ++i) usleep(1000);
+    step = 3;
+  });
+  while (step == 0) std::this_thread::yield();
+  cache::for_each_lock([](Lock& lock) { lock.lock(); });
+  advance_epochs(1);
+  keep_busy();
+  EXPECT_EQ(release_all(), 0);
+  EXPECT_EQ(heap::add_domain(0, os::kNoNode), nullptr) << "fork would not hold its locks";
+  cache::for_each_lock([](Lock& lock) { lock.unlock(); });
+  EXPECT_EQ(step.exchange(2), 1);
+  reclaimer.join();
 }
 
 TEST_F(Reclaim, RetentionIsBoundedWithNeitherThreadNorTime) {
