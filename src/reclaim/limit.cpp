@@ -64,15 +64,16 @@ size_t untouched_bytes(size_t resident, size_t limit) {
 // the excess goes, and never the last few idle pages, which the program is about to reuse.
 void keep_below(size_t limit, size_t resident) {
   const size_t ceiling = limit - limit / 8;
+  const size_t brink = limit - limit / 16;
   const size_t held =
       resident < limit / 2 ? resident : excess(resident, untouched_bytes(resident, limit));
   const size_t idle = held < limit / 2 ? 0 : idle_page_bytes();
   const size_t slack = std::max(limit / 64, 512 * kKiB);
-  cache::budget.review(std::max(excess(limit - limit / 16, excess(held, idle)) / 2, slack));
+  cache::budget.review(std::max(excess(brink, excess(held, idle)) / 2, slack));
   size_t over = excess(held, ceiling);
   if (over != 0 && idle > slack) {
-    over = excess(over, release_idle(std::min(over + slack + heap::kChunkBytes, idle - slack / 2),
-                                     Urgency::kPressed));
+    const size_t bytes = std::min(over + slack + heap::kChunkBytes, idle - slack / 2);
+    over = excess(over, release_idle(bytes, held > brink ? Urgency::kDire : Urgency::kPressed));
   }
   // The rest is in caches and gaps. Getting at it is dear, and a busy program soon has it back. So
   // within an epoch it takes a new high each time.

@@ -99,6 +99,8 @@ bool run_epoch(bool wait) {
     cache::budget.halve();
     // With nothing in any cache, the program has been idle for an epoch.
     const bool idle = !pending;
+    // Near the limit a huge page would soon be split again, and making it holds up releases.
+    const bool roomy = memory_limit() == 0 || heap::usage.resident() < memory_limit() / 4 * 3;
     heap::for_each_domain([&](Domain& domain) {
       domain.drop_spare();
       domain.forget_peak();
@@ -106,7 +108,7 @@ bool run_epoch(bool wait) {
       if (idle) close_all(domain, excess(domain.used_bytes(), domain.gap_bytes()) / 16);
       pending |= age(domain.sparse);
       pending |= age(domain.filled);
-      pending |= rejoin_chunks(domain.filled, may_collapse.get());
+      if (roomy) pending |= rejoin_chunks(domain.filled, may_collapse.get());
     });
     cache::collect_rings();
     pending |= heap::usage.returned() != returned_before;
@@ -157,9 +159,9 @@ size_t trim() {
 }
 
 size_t release_idle(size_t bytes, Urgency urgency) {
-  const Turn turn(false);
+  const Turn turn(urgency == Urgency::kDire);
   if (!turn) return 0;
-  const bool pressed = urgency == Urgency::kPressed;
+  const bool pressed = urgency != Urgency::kThrifty;
   size_t left = bytes;
   heap::for_each_domain([](Domain& domain) { domain.drop_spare(); });
   // Whole chunks first.

@@ -27,9 +27,10 @@ size_t trim();
 enum class Urgency : uint8_t {
   kThrifty,  // it breaks up no huge page, and spares a heap that was left short by the last time
   kPressed,
+  kDire,  // it also waits for another thread that is reclaiming, rather than let the heap grow
 };
 
-// Returns about `bytes` of idle pages, whatever their age, unless another thread is reclaiming.
+// Returns about `bytes` of idle pages, whatever their age.
 size_t release_idle(size_t bytes, Urgency urgency);
 
 // The heap has grown by `bytes`. As allocation sets off Go's collector, that ages the chains, so
