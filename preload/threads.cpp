@@ -41,7 +41,7 @@ int create_unseen(pthread_t* thread, const pthread_attr_t* attributes, void* (*b
 // No call reaches the hooks of a library that was opened with dlopen.
 [[gnu::constructor(101)]] void announce_hooks() {
   topology::remember_root();
-  if (next<pthread_create>("pthread_create") != nullptr) os::set_thread_creator(create_unseen);
+  if (next<pthread_create>("pthread_create") != nullptr) os::thread_creator.set(create_unseen);
   if (dlsym(RTLD_DEFAULT, "setuid") == poolalloc_own_setuid) os::note_hooks();
 }
 

@@ -65,7 +65,7 @@ void small_bursts(size_t length, Order order) {
 void random_520() { random_sizes(4096, scaled(44'000'000), kUniform<8, 520>); }
 void random_1k() { random_sizes(16'384, scaled(34'000'000), kUniform<8, 1024>); }
 void random_32k() { random_sizes(4096, scaled(13'000'000), kLogUniform<4, 15>); }
-void random_4m() { random_sizes(128, scaled(75'000), kLogUniform<10, 22>); }
+void random_4m() { random_sizes(128, scaled(150'000), kLogUniform<10, 22>); }
 
 // An operation is one realloc, and filling what it added.
 void growing_realloc() {

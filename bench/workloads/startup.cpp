@@ -57,7 +57,7 @@ double median_resident_mib() {
 // An operation is one process, at the median of their times.
 void startup() {
   stop_preloading_probe();
-  const std::span<double> times = mapped_array<double>(scaled(140));
+  const std::span<double> times = mapped_array<double>(scaled(600));
   for (double& time : times) {
     const double start = now();
     run_trivial(nullptr, nullptr);

@@ -108,7 +108,7 @@ void independent_threads(size_t count) {
 
 void producers_and_consumers(size_t pairs) {
   const std::span<Channel> channels = mapped_array<Channel>(pairs * pairs);
-  const size_t quota = scaled(80'000 / channels.size());
+  const size_t quota = scaled(240'000 / channels.size());
   const double start = now();
   run_threads(2 * pairs, [&](size_t index) {
     const size_t self = index / 2;
@@ -128,7 +128,7 @@ void server() {
   constexpr size_t kThreads = 8;
   constexpr size_t kOperationsEach = 10'000;
   const std::span<LiveSet> sets = live_sets(kThreads, 1000);
-  const size_t generations = scaled(290);
+  const size_t generations = scaled(400);
   const double start = now();
   for (size_t generation = 0; generation < generations; ++generation) {
     run_threads(kThreads, [&](size_t index) {

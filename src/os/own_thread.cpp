@@ -14,8 +14,6 @@ namespace {
 // Enough for the destructors of pooled objects.
 constexpr size_t kStackBytes = 512 * kKiB;
 
-constinit Relaxed<ThreadCreator> creator;
-
 // glibc carves the static thread-local data out of the stack. libc's own lies near its far end.
 size_t stack_bytes() {
   const uintptr_t near = address_of(__builtin_thread_pointer());
@@ -49,8 +47,6 @@ bool join_hosted(pthread_t thread, Nanoseconds patience) {
 
 }  // namespace
 
-void set_thread_creator(ThreadCreator create) { creator.set(create); }
-
 bool OwnThread::start(Kind kind, void (*body)()) {
   id_ = kind == Kind::kBare ? bare_.start(body) : start_hosted(body);
   if (id_ != 0) kind_ = kind;
@@ -59,7 +55,8 @@ bool OwnThread::start(Kind kind, void (*body)()) {
 
 long OwnThread::start_hosted(void (*body)()) {
   note_hosted_thread();
-  const ThreadCreator create = creator.get() != nullptr ? creator.get() : pthread_create;
+  const ThreadCreator create =
+      thread_creator.get() != nullptr ? thread_creator.get() : pthread_create;
   // Explicit attributes also keep us from the lock on the default ones, under which glibc
   // allocates.
   pthread_attr_t attributes;

@@ -13,7 +13,7 @@ namespace poolalloc::os {
 using ThreadCreator = int (*)(pthread_t*, const pthread_attr_t*, void* (*)(void*), void*);
 
 // For the library that replaces pthread_create: our thread is not one of the program's.
-void set_thread_creator(ThreadCreator create);
+inline constinit Relaxed<ThreadCreator> thread_creator;
 
 // Its user serialises the calls. They may change errno.
 class OwnThread {

@@ -100,7 +100,7 @@ bool run_epoch(bool wait) {
     // With nothing in any cache, the program has been idle for an epoch.
     const bool idle = !pending;
     // Near the limit a huge page would soon be split again, and making it holds up releases.
-    const bool roomy = memory_limit() == 0 || heap::usage.resident() < memory_limit() / 4 * 3;
+    const bool roomy = memory_limit() == 0 || heap::usage.resident() < memory_limit() / 6 * 5;
     heap::for_each_domain([&](Domain& domain) {
       domain.drop_spare();
       domain.forget_peak();

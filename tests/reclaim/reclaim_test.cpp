@@ -175,6 +175,22 @@ TEST_F(Reclaim, NearTheLimitPagesGoBackAtOnce) {
   EXPECT_LE(usage.resident(), 16 * kMiB);
 }
 
+TEST_F(Reclaim, AtTheLimitAThreadWaitsForABusyReclaimer) {
+  const std::vector<void*> blocks = allocate(40, kMiB);
+  for (void* block : blocks) std::memset(block, 1, kMiB);
+  set_memory_limit(16 * kMiB);
+  std::atomic<bool> busy = false;
+  std::thread reclaimer([&] {
+    const Turn turn(true);
+    busy = true;
+    usleep(100000);
+  });
+  while (!busy) std::this_thread::yield();
+  deallocate(blocks);
+  EXPECT_LE(usage.resident(), 16 * kMiB);
+  reclaimer.join();
+}
+
 TEST_F(Reclaim, ChurnNearTheLimitReturnsLittle) {
   std::mt19937 random(1);
   std::vector<void*> blocks(8192);
