@@ -2,6 +2,7 @@
 import argparse
 import itertools
 import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -21,8 +22,13 @@ class Redis:
 
     def __init__(self, command: Path, folder: Path):
         self.command, self.folder, self.socket = command, folder, folder / "socket"
+        # Debian's redis-tools has the server too: the name that it is run by decides.
+        server = folder / "redis-server"
+        if not server.exists():
+            server.symlink_to(shutil.which("redis-server") or shutil.which("redis-check-rdb")
+                              or sys.exit("Redis is not installed"))
         self.process = subprocess.Popen(
-            [command, "run", "--", "redis-server", "--port", "0", "--unixsocket", self.socket,
+            [command, "run", "--", server, "--port", "0", "--unixsocket", self.socket,
              "--save", ""], cwd=folder, stdout=subprocess.DEVNULL)
         while not self.socket.exists():
             if self.process.poll() is not None:
