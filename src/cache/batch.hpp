@@ -6,7 +6,6 @@
 #pragma once
 
 #include <span>
-#include <utility>
 
 #include "base/text.hpp"
 #include "cache/fast_path.hpp"
@@ -50,12 +49,14 @@ class Batch {
 
   // Requires a block. Aborts if its link was overwritten.
   void* pop() {
-    const uint64_t step = *pointer_to<uint64_t>(first()) ^ fast_path.secret;
+    auto* block = pointer_to<uint64_t>(first());
+    const uint64_t step = *block ^ fast_path.secret;
     if ((step & os::rseq::kLinkCheckMask) != 0 || room() == capacity()) [[unlikely]] {
       report_misuse("corrupted free list, as after a double free or a write to a freed block",
-                    pointer_to(first()));
+                    block);
     }
-    return pointer_to(Batch(std::exchange(word_, word_ + step + 1)).first());
+    word_ += step + 1;
+    return block;
   }
 
   // Keeps the first half and returns the rest. Requires two blocks.

@@ -25,8 +25,9 @@ inline void* allocate_own_pages(size_t size, size_t alignment, bool zeroed, void
 void deallocate(void* block);
 heap::Block deallocate_large(void* block);
 
-// The quick parts of allocate_large and deallocate_large, for a private list that does not miss and
-// a block without zeros or a note. They change nothing that the reclaimer would want to know.
+// The quick parts of allocate_large and deallocate_large, for a block without zeros or a note: a
+// private list that does not miss, or the spare run while there is no domain to choose. They need
+// no call to the reclaimer.
 [[gnu::always_inline]] inline void* take_cached_run(const heap::LargeRequest& request) {
   const SizeClass size_class = heap::large_class_for(request);
   if (size_class == 0) {

@@ -112,8 +112,9 @@ void follow_system() {
   next_size.set(2 * resident);
   next_epoch.set(epochs() + kEpochsBetweenReadings);
   if (options.huge_pages && os::huge_pages_allowed()) allow_collapse();
-  // A failure may be only a lack of descriptors, or a chroot.
-  if (chosen_limit.get() == kUnset) cgroup_limit.set(os::cgroup_memory_limit("", memory_limit()));
+  if (chosen_limit.get() != kUnset) return;
+  // A failure keeps the last limit: it may be only a lack of descriptors, or a chroot.
+  cgroup_limit.set(os::cgroup_memory_limit("", cgroup_limit.get()));
 }
 
 void enforce_bounds() {
