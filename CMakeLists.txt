@@ -4,7 +4,6 @@ project(poolalloc VERSION 0.2.0 LANGUAGES C CXX
 
 option(POOLALLOC_BUILD_TESTS "Build the tests (needs GoogleTest)" OFF)
 option(POOLALLOC_BUILD_BENCHMARKS "Build the benchmarks" OFF)
-option(POOLALLOC_PRECOMPILE_HEADERS "Build faster; tools other than the compiler may object" OFF)
 option(POOLALLOC_INSTALL "Generate install rules" ${PROJECT_IS_TOP_LEVEL})
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)

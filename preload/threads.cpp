@@ -4,6 +4,7 @@
 #include <grp.h>
 #include <pthread.h>
 #include <sched.h>
+#include <sys/types.h>
 #include <threads.h>
 #include <unistd.h>
 

@@ -32,8 +32,7 @@ lint_python() {
 
 # Headers are checked through the files that include them.
 lint_tidy() {
-  configure_build "$build_dir" -DPOOLALLOC_BUILD_TESTS=ON -DPOOLALLOC_BUILD_BENCHMARKS=ON \
-    -DPOOLALLOC_PRECOMPILE_HEADERS=OFF &&
+  configure_build "$build_dir" -DPOOLALLOC_BUILD_TESTS=ON -DPOOLALLOC_BUILD_BENCHMARKS=ON &&
     on_files '.*\.cpp' python3 scripts/lint/tidy.py "$build_dir"
 }
 

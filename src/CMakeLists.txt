@@ -28,9 +28,6 @@ file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp stats/s*.cpp profile/pro
   api/jemalloc_control.cpp api/jemalloc_names.cpp api/jemalloc_stats.cpp stats/json.cpp)
 list(FILTER cold_sources EXCLUDE REGEX "topology/(topology|table)\\.cpp$")
 set_source_files_properties(${cold_sources} PROPERTIES COMPILE_OPTIONS $<${optimised}:-Os>)
-if(CMAKE_BUILD_TYPE MATCHES "^(Release)?$")  # a header precompiled at -O2 does not suit -Os
-  set_source_files_properties(${cold_sources} PROPERTIES SKIP_PRECOMPILE_HEADERS ON)
-endif()
 
 # One object library per layer, in include order: a layer includes only those before it.
 set(layers base os pool topology heap cache reclaim stats profile check object_pool api)
@@ -43,12 +40,6 @@ foreach(layer IN LISTS layers)
   if(sources)
     add_library(poolalloc_${layer} OBJECT ${sources})
     target_link_libraries(poolalloc_${layer} PRIVATE poolalloc_flags)
-    if(POOLALLOC_PRECOMPILE_HEADERS AND layer STREQUAL "base")
-      target_precompile_headers(poolalloc_base PRIVATE
-        <algorithm> <atomic> <bit> <new> <optional> <span> <string_view>)
-    elseif(POOLALLOC_PRECOMPILE_HEADERS)
-      target_precompile_headers(poolalloc_${layer} REUSE_FROM poolalloc_base)
-    endif()
     list(APPEND core_objects $<TARGET_OBJECTS:poolalloc_${layer}>)
   endif()
 endforeach()

@@ -24,8 +24,7 @@ configure_build() {
   if [[ ! -e $directory/CMakeCache.txt && -z ${CMAKE_GENERATOR:-} ]] && _have_command ninja; then
     generator=(-G Ninja)
   fi
-  quietly cmake -S "$source_dir" -B "$directory" "${generator[@]}" \
-    -DPOOLALLOC_PRECOMPILE_HEADERS=ON "$@"
+  quietly cmake -S "$source_dir" -B "$directory" "${generator[@]}" "$@"
 }
 
 # build_targets DIRECTORY [TARGET...]: all of them by default, on CMAKE_BUILD_PARALLEL_LEVEL or all

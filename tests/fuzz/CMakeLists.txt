@@ -10,10 +10,3 @@ target_link_options(cgroup_fuzzer PRIVATE LINKER:--wrap=poolalloc_system_call)
 foreach(name dashboard image reading record_reader stats_output wording)
   target_sources(record_fuzzer PRIVATE ${PROJECT_SOURCE_DIR}/src/cli/inspect/${name}.cpp)
 endforeach()
-set_target_properties(record_fuzzer PROPERTIES UNITY_BUILD ${POOLALLOC_PRECOMPILE_HEADERS})
-
-# Half of the instrumented build's time would go into reading these again and again.
-if(CMAKE_CXX_FLAGS MATCHES "fuzzer-no-link")
-  target_precompile_headers(poolalloc_flags INTERFACE
-    <algorithm> <array> <atomic> <optional> <span> <string_view>)
-endif()

@@ -133,7 +133,7 @@ test_fetch_content() {
 # The settings under which a reference to libstdc++ is most likely to survive into the library.
 test_subdirectory() {
   check_cmake_project -DFOLDER="$source_dir" -DCMAKE_BUILD_TYPE=Debug \
-    -DCMAKE_CXX_FLAGS='-D_GLIBCXX_ASSERTIONS -flto' -DPOOLALLOC_PRECOMPILE_HEADERS=ON
+    -DCMAKE_CXX_FLAGS='-D_GLIBCXX_ASSERTIONS -flto'
 }
 
 "test_$1"

@@ -7,9 +7,6 @@ list(REMOVE_ITEM sources ${profile_sources})
 add_library(poolalloc_inspect STATIC EXCLUDE_FROM_ALL ${sources})
 target_link_libraries(poolalloc_inspect PUBLIC poolalloc_core)
 target_compile_options(poolalloc_inspect PRIVATE $<$<NOT:$<CONFIG:Debug>>:-O1>)
-# Most of the time of compiling these files one by one goes into the same standard headers.
-set_target_properties(poolalloc_inspect PROPERTIES
-  UNITY_BUILD ${POOLALLOC_PRECOMPILE_HEADERS} UNITY_BUILD_BATCH_SIZE 0)
 
 find_package(ZLIB)
 find_path(POOLALLOC_LIBDW_HEADERS elfutils/libdwfl.h)

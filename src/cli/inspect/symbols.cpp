@@ -10,6 +10,7 @@
 #include <cinttypes>
 #include <cstdlib>
 #include <cstring>
+#include <span>
 
 #include "base/parse.hpp"
 #include "cli/inspect/wording.hpp"
