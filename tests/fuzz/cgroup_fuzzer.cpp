@@ -1,10 +1,9 @@
 // The input is a row of files separated by '|': /proc/self/cgroup, /proc/self/mountinfo, then one
-// for each further file that the parser opens. A '~' stands for 1,000 letters, which brings the
+// for each further file that is opened. A '~' stands for 250 letters, which brings the
 // limits on paths and lines within reach. The files are served from memory in place of the kernel.
 #include <sys/syscall.h>
 
 #include <cerrno>
-#include <climits>
 #include <cstring>
 #include <string>
 
@@ -22,11 +21,13 @@ std::string_view unopened;
 std::string_view files[kMostFiles];  // the unread part, by descriptor
 size_t opened;
 size_t closed;
+bool reading;
 
 long open_file(std::string_view path) {
-  require(path.size() < PATH_MAX, "a path fits PATH_MAX");
+  require(path.size() < os::CgroupPath::kCapacity, "a path fits its buffer");
   if (path.empty() || unopened.empty() || opened == kMostFiles) return -ENOENT;
   require(path.starts_with("/root"), "a path starts at the root");
+  require(!reading || !path.ends_with("/mountinfo"), "a reading leaves the mount table alone");
   files[opened] = take_field(unopened, '|');
   return static_cast<long>(opened++);
 }
@@ -52,14 +53,30 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   std::string text;
   for (std::string_view input(data, size); !input.empty();) {
     text += take_field(input, '~');
-    if (!input.empty()) text.append(1000, 'x');
+    if (!input.empty()) text.append(250, 'x');
   }
   unopened = text;
   opened = closed = 0;
-  const size_t limit = os::cgroup_memory_limit("/root");
+  os::Cgroup group;
+  reading = false;
+  const bool found = group.find("/root");
+  // The reading gets the same group, and the files that finding it got.
+  unopened = text;
+  const std::string own_group(take_field(unopened, '|'));
+  take_field(unopened, '|');
+  const std::string again = own_group + '|' + std::string(unopened);
+  unopened = again;
+  reading = true;
+  const auto memory = group.read();
   require(closed == opened, "every file is closed");
-  require(limit == 0 || (opened > 2 && text.find(std::to_string(limit)) != std::string::npos),
-          "a limit comes from one of the group's files");
+  require(found || !memory, "only a group that was found is read");
+  if (!memory) return 0;
+  for (const size_t limit : {memory->limit, memory->lowest_limit}) {
+    require(limit == 0 || text.find(std::to_string(limit)) != std::string::npos,
+            "a limit comes from one of the group's files");
+  }
+  require(memory->room() <= memory->lowest_limit && memory->lowest_limit <= memory->limit,
+          "no level has less room than the one that is reported");
   return 0;
 }
 

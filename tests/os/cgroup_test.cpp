@@ -44,27 +44,37 @@ class CgroupTest : public testing::Test {
     fclose(file);
   }
 
-  size_t limit(const std::string& groups, const std::string& mounts) {
+  bool find(const std::string& groups, const std::string& mounts) {
     put("/proc/self/cgroup", groups);
     put("/proc/self/mountinfo", "23 1 8:1 / / rw - ext4 /dev/sda1 rw\n" + mounts);
-    return cgroup_memory_limit(root.c_str());
+    return group.find(root.c_str());
   }
 
+  CgroupMemory memory() const { return group.read().value_or(CgroupMemory{}); }
+
+  size_t limit(const std::string& groups, const std::string& mounts) {
+    find(groups, mounts);
+    return memory().lowest_limit;
+  }
+
+  Cgroup group;
   std::string root = testing::TempDir() + "cgroup-XXXXXX";
 };
 
 TEST_F(CgroupTest, ALiftedLimitDiffersFromOneThatCannotBeRead) {
-  EXPECT_EQ(limit("0::/\n", version2_mount("/")), 0U);
-  EXPECT_EQ(cgroup_memory_limit(root.c_str(), 777), 777U);
+  EXPECT_TRUE(find("0::/\n", version2_mount("/")));
+  EXPECT_FALSE(group.read());
   put("/cg/memory.max", "max\n");
-  EXPECT_EQ(cgroup_memory_limit(root.c_str(), 777), 0U);
+  put("/cg/memory.current", "100\n");
+  EXPECT_TRUE(group.read());
+  EXPECT_EQ(memory().limit, 0U);
 }
 
 TEST_F(CgroupTest, MissingFilesMeanNoLimitAndLeaveErrnoAlone) {
   errno = EDOM;
-  const size_t without_proc = cgroup_memory_limit(root.c_str());
+  const bool without_proc = group.find(root.c_str()) || group.read();
   EXPECT_EQ(errno, EDOM);
-  EXPECT_EQ(without_proc, 0U);
+  EXPECT_FALSE(without_proc);
   EXPECT_EQ(limit("0::/a\n", ""), 0U);
   EXPECT_EQ(limit("0::/a\n", version2_mount("/")), 0U);
 }
@@ -133,6 +143,83 @@ TEST_F(CgroupTest, MalformedLimitsAreIgnored) {
     put("/cg/memory.max", text);
     EXPECT_EQ(limit("0::/\n", version2_mount("/")), 0U) << text;
   }
+}
+
+TEST_F(CgroupTest, Version2HoldsAllButCleanCacheAndReclaimableSlab) {
+  put("/cg/memory.max", "10000\n");
+  put("/cg/memory.current", "9000\n");
+  put("/cg/memory.stat",
+      "anon 2000\nfile 6000\nkernel 1000\nshmem 1500\nfile_dirty 300\nfile_writeback 200\n"
+      "inactive_anon 3500\ninactive_file 3000\nactive_file 1000\nunevictable 500\n"
+      "slab_reclaimable 400\nslab_unreclaimable 100\nworkingset_refault_file 77\n");
+  ASSERT_TRUE(find("0::/\n", version2_mount("/")));
+  EXPECT_EQ(memory().held, 9000U - (4000 - 500) - 400);
+  EXPECT_EQ(memory().room(), 4900U);
+}
+
+TEST_F(CgroupTest, Version1CountsTheGroupsBelow) {
+  put("/cg/memory/memory.limit_in_bytes", "10000\n");
+  put("/cg/memory/memory.usage_in_bytes", "9000\n");
+  put("/cg/memory/memory.stat",
+      "total_cache 6000\ntotal_dirty 300\ntotal_writeback 200\ntotal_inactive_file 3000\n"
+      "total_active_file 1000\ndirty 1\nwriteback 1\ninactive_file 5\nactive_file 5\n");
+  ASSERT_TRUE(find("4:memory:/\n", version1_mounts("/")));
+  EXPECT_EQ(memory().held, 5500U);
+}
+
+TEST_F(CgroupTest, AHiddenAncestorHoldsWhatTheTopOfTheMountDoes) {
+  put("/cg/memory/job/memory.stat", "hierarchical_memory_limit 3000\n");
+  put("/cg/memory/job/memory.usage_in_bytes", "100\n");
+  put("/cg/memory/memory.usage_in_bytes", "2500\n");
+  ASSERT_TRUE(find("4:memory:/pod/job\n", version1_mounts("/pod")));
+  EXPECT_EQ(memory().room(), 500U);
+  put("/cg/memory/job/memory.limit_in_bytes", "3000\n");  // the limit is the job's own after all
+  EXPECT_EQ(memory().room(), 2900U);
+}
+
+TEST_F(CgroupTest, TheLevelWithTheLeastRoomCounts) {
+  put("/cg/a/b/memory.max", "5000\n");
+  put("/cg/a/b/memory.current", "1000\n");
+  put("/cg/a/memory.max", "20000\n");
+  put("/cg/a/memory.current", "19000\n");
+  ASSERT_TRUE(find("0::/a/b\n", version2_mount("/")));
+  EXPECT_EQ(memory().limit, 20000U);
+  EXPECT_EQ(memory().held, 19000U);
+  EXPECT_EQ(memory().lowest_limit, 5000U);
+  put("/cg/a/memory.stat", "inactive_file 15000\n");
+  EXPECT_EQ(memory().limit, 5000U);
+  EXPECT_EQ(memory().held, 1000U);
+}
+
+// The kernel's counters are read at different times, and memory.high can be passed.
+TEST_F(CgroupTest, CountersThatDisagreeDoNotWrapAround) {
+  put("/cg/memory.high", "1000\n");
+  put("/cg/memory.current", "1200\n");
+  put("/cg/memory.stat", "active_file 10\nfile_dirty 50\n");
+  ASSERT_TRUE(find("0::/\n", version2_mount("/")));
+  EXPECT_EQ(memory().held, 1200U);
+  EXPECT_EQ(memory().room(), 0U);
+  put("/cg/memory.stat", "active_file 18446744073709551615\ninactive_file 2\n");
+  EXPECT_EQ(memory().held, 0U);
+}
+
+TEST_F(CgroupTest, AReadingFollowsAMoveWithoutTheMountTable) {
+  put("/cg/a/memory.max", "5000\n");
+  ASSERT_TRUE(find("0::/\n", version2_mount("/")));
+  put("/proc/self/mountinfo", "");
+  put("/proc/self/cgroup", "0::/a\n");
+  EXPECT_EQ(memory().limit, 5000U);
+}
+
+TEST_F(CgroupTest, OfSeveralMountsTheReadableOneThatShowsMostCounts) {
+  put("/part/memory.max", "5000\n");
+  const std::string part = version2_mount("/a/b", "/part");
+  const std::string whole = version2_mount("/", "/whole");
+  EXPECT_EQ(limit("0::/a/b\n", part + whole), 5000U);
+  EXPECT_EQ(limit("0::/a/b\n", whole + part), 5000U);
+  put("/whole/a/memory.max", "4000\n");
+  EXPECT_EQ(limit("0::/a/b\n", part + whole), 4000U);
+  EXPECT_EQ(limit("0::/a/b\n", whole + part), 4000U);
 }
 
 TEST_F(CgroupTest, LineReaderSkipsOnlyTheLinesThatDoNotFit) {
