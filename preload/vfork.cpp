@@ -4,9 +4,9 @@
 #include <cerrno>
 
 #include "api/fork.hpp"
-#include "cache/fast_path.hpp"
 #include "cache/thread_cache.hpp"
 #include "os/process.hpp"
+#include "os/rseq.hpp"
 
 using namespace poolalloc;
 
@@ -14,10 +14,11 @@ extern "C" {
 
 [[gnu::used]] bool leave_rseq_for_vfork() {
   api::in_vfork = true;
+  // Asked even if there is one thread, or the child might register in its parent's name.
+  const bool registered = os::rseq_area() != nullptr;
   // Any filter that lets the child run a program allows rseq, which glibc calls at start-up.
   const Permit permit(Permit::kDemanded);
-  return !os::single_threaded() && os::rseq::current_cpu(cache::fast_path.area) >= 0 &&
-         os::rseq::set_registered(false);
+  return registered && !os::single_threaded() && os::rseq::set_registered(false);
 }
 
 // Runs in the parent only.

@@ -46,7 +46,8 @@ class Here {
       return;
     }
     per_cpu_ = false;
-    cache = ensure_thread_cache();
+    // A thread that is registered here has its CPU's lists from the next call on.
+    cache = thread_cache == nullptr && os::rseq_area() != nullptr ? nullptr : ensure_thread_cache();
     site = current_site();
     if (cache != nullptr && site.node >= cache->nodes) cache = nullptr;
     if (cache != nullptr) cache->home = heap::make_tag(site.node, 0);

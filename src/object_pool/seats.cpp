@@ -22,6 +22,7 @@ void move_to_list(std::atomic<Magazine*>& word, Magazine*& list) {
 }  // namespace
 
 uint32_t Seats::find_cpu() {
+  os::rseq_area();
   const int32_t cpu = os::rseq::current_cpu(cache::fast_path.area);
   last_cpu = cpu >= 0 ? static_cast<uint32_t>(cpu) : os::ask_cpu();
   return last_cpu;

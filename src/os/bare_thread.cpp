@@ -14,6 +14,7 @@
 #include "base/blocked_signals.hpp"
 #include "base/system_call.hpp"
 #include "os/memory.hpp"
+#include "os/rseq.hpp"
 
 extern "C" {
 // Other libraries replace `clone`, to run code of their own in the new thread.
@@ -80,6 +81,7 @@ void fill_control_block([[maybe_unused]] uintptr_t thread_pointer) {
 }
 
 int run(void* body) {
+  rseq::never_register_this_thread();
   reinterpret_cast<void (*)()>(body)();
   return 0;
 }

@@ -15,6 +15,26 @@
 
 #include "base/bits.hpp"
 
+namespace poolalloc::os {
+
+// The kernel's struct rseq, in its original size.
+struct alignas(32) RseqArea {
+  // Negative while the area is not registered. The kernel writes it at any time.
+  int32_t cpu() const { return *static_cast<const volatile int32_t*>(&cpu_id); }
+
+  uint32_t cpu_id_start = 0;
+  int32_t cpu_id = -1;
+  uint64_t rseq_cs = 0;
+  uint32_t rest[4] = {};
+};
+
+// The area that the kernel has for the calling thread: libc's, or where libc knows no rseq our own,
+// which the first call in each thread registers. Null if there is none at the moment. The address
+// stays good for the thread's life, and the CPU there turns negative if the area is taken back.
+RseqArea* rseq_area();
+
+}  // namespace poolalloc::os
+
 namespace poolalloc::os::rseq {
 
 // Twice the largest NR_CPUS of any kernel. Tables also have entries for the ids -1 and -2, which
@@ -30,16 +50,19 @@ inline constexpr uint64_t kLinkCheckMask = 0xfffff;
 // The distance from the thread pointer to the area; the same in every thread.
 using AreaOffset = ptrdiff_t;
 
-// Null if glibc's registration can be used, or else the reason why not.
+// Null if this process uses rseq, or else the reason why not. The answer never changes.
 const char* unusable_reason();
+
+// For a thread that libc does not know, before it calls anything else.
+void never_register_this_thread();
 
 // An area that is never registered, on which the sections fail.
 AreaOffset unregistered_area();
 // Requires that unusable_reason() is null.
 AreaOffset registered_area();
 
-// Ends or renews glibc's registration of the calling thread. False if the kernel refuses.
-// Requires that unusable_reason() is null.
+// Ends or renews the registration of the calling thread. False if the kernel refuses.
+// Requires that rseq_area() has returned an area in this thread.
 bool set_registered(bool registered);
 
 // Negative if the thread is not registered.
