@@ -47,9 +47,21 @@ target_link_options(poolalloc PRIVATE
   # See cxx_runtime_found.cpp.
   LINKER:--wrap=__gxx_personality_v0,--wrap=__cxa_begin_catch,--wrap=__cxa_end_catch)
 
+set(marked_files)
+foreach(folder IN ITEMS ${PROJECT_SOURCE_DIR}/src ${CMAKE_CURRENT_SOURCE_DIR})
+  file(GLOB_RECURSE sources RELATIVE ${folder} ${folder}/*.cpp)
+  foreach(source IN LISTS sources)
+    file(STRINGS ${folder}/${source} mark REGEX "^// Rare code" LIMIT_COUNT 1)
+    if(mark)
+      string(APPEND marked_files "*/${source}.o(.text .text.*)\n    ")
+    endif()
+  endforeach()
+endforeach()
+set(rare_code ${CMAKE_CURRENT_BINARY_DIR}/rare_code.ld)
+configure_file(rare_code.ld ${rare_code} @ONLY)
+
 # gold and mold do not know INSERT.
 include(CheckLinkerFlag)
-set(rare_code ${CMAKE_CURRENT_SOURCE_DIR}/rare_code.ld)
 check_linker_flag(C "LINKER:-T,${rare_code}" POOLALLOC_LINKER_INSERTS)
 if(POOLALLOC_LINKER_INSERTS)
   target_link_options(poolalloc PRIVATE LINKER:-T,${rare_code})

@@ -1,4 +1,5 @@
 // The library's only catch clause, in a file of its own because it needs -fexceptions.
+// Rare code: see preload/rare_code.ld.
 #include "cxx_runtime.hpp"
 
 namespace poolalloc::preload {

@@ -1,6 +1,7 @@
 // For libpoolalloc.so, which must not load a C++ runtime into C programs. It borrows the program's
 // own, through the symbols of the Itanium C++ ABI that libstdc++ and libc++ share. Nothing here
 // runs before an allocation has failed.
+// Rare code: see preload/rare_code.ld.
 #include <dlfcn.h>
 #include <link.h>
 #include <unwind.h>

@@ -4,9 +4,9 @@
 #include <atomic>
 
 #include "api/allocate.hpp"
-#include "api/jemalloc_blocks.hpp"
-#include "api/jemalloc_control.hpp"
-#include "api/jemalloc_forward.hpp"
+#include "api/jemalloc/blocks.hpp"
+#include "api/jemalloc/control.hpp"
+#include "api/jemalloc/forward.hpp"
 #include "chosen.hpp"
 #include "export.hpp"
 

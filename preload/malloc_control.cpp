@@ -1,4 +1,5 @@
 // glibc's functions to inspect and tune the heap, answered from the census.
+// Rare code: see preload/rare_code.ld.
 #include <malloc.h>
 
 #include <cerrno>

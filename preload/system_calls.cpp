@@ -14,7 +14,8 @@
 #include "export.hpp"
 #include "next.hpp"
 #include "os/process.hpp"
-#include "reclaim/thread.hpp"
+#include "thread/program_calls.hpp"
+#include "thread/thread.hpp"
 
 namespace {
 
@@ -66,7 +67,7 @@ class Call {
 
 // The kernel lets only a single-threaded process enter some namespaces.
 long enter_namespace(Call call) {
-  const reclaim::ThreadPause pause;
+  const thread::Pause pause;
   long result = call();
   // The kernel frees a thread's id a moment before it takes the thread out of the process.
   for (int tries = 0; pause.stopped_thread() && result != 0 && errno == EINVAL && tries < 3;
@@ -77,9 +78,9 @@ long enter_namespace(Call call) {
   return result;
 }
 
-long change_rights(reclaim::Rights changed, Call call) {
+long change_rights(thread::Rights changed, Call call) {
   const long result = call();
-  if (result == 0) reclaim::follow_rights(changed);
+  if (result == 0) thread::follow_rights(changed);
   return result;
 }
 
@@ -89,14 +90,14 @@ long intercept(long number, const Arguments& arguments, Call call) {
     case SYS_setns:
       return enter_namespace(call);
     case SYS_capset:
-      return change_rights(reclaim::Rights::kCapabilities, call);
+      return change_rights(thread::Rights::kCapabilities, call);
     case SYS_setuid:
     case SYS_setgid:
     case SYS_setreuid:
     case SYS_setregid:
     case SYS_setresuid:
     case SYS_setresgid:
-      return change_rights(reclaim::Rights::kIds, call);
+      return change_rights(thread::Rights::kIds, call);
     case SYS_clone:
       if ((arguments[0] & CLONE_VM) != 0) break;
       [[fallthrough]];
@@ -104,14 +105,13 @@ long intercept(long number, const Arguments& arguments, Call call) {
     case SYS_fork:
 #endif
     case SYS_clone3: {
-      const reclaim::ThreadPause pause(reclaim::ThreadPause::kForRawFork);
+      const thread::Pause pause(thread::Pause::kUnlessThreaded);
       return call();
     }
     case SYS_exit: {
       // glibc will never count the main thread out, and so never end the process and our thread.
-      if (!reclaim::thread_running() || call_kernel(SYS_gettid, {}) != call_kernel(SYS_getpid, {}))
-        break;
-      const reclaim::ThreadPause for_good;
+      if (!thread::running() || call_kernel(SYS_gettid, {}) != call_kernel(SYS_getpid, {})) break;
+      const thread::Pause for_good;
       return call();
     }
     default:

@@ -13,10 +13,11 @@
 #include "api/startup.hpp"
 #include "export.hpp"
 #include "next.hpp"
-#include "os/own_thread.hpp"
-#include "os/program_threads.hpp"
-#include "os/scheduling.hpp"
-#include "reclaim/thread.hpp"
+#include "thread/own_thread.hpp"
+#include "thread/program_calls.hpp"
+#include "thread/program_threads.hpp"
+#include "thread/scheduling.hpp"
+#include "thread/thread.hpp"
 #include "topology/library_files.hpp"
 
 // Unlike `setuid`, this name cannot be bound to another library's.
@@ -27,7 +28,7 @@ namespace {
 
 using namespace poolalloc;
 using preload::next;
-using reclaim::Rights;
+using thread::Rights;
 
 Rights changed_by(id_t real, id_t saved) {
   constexpr id_t kUnchanged = -1;
@@ -42,21 +43,21 @@ int create_unseen(pthread_t* thread, const pthread_attr_t* attributes, void* (*b
 // No call reaches the hooks of a library that was opened with dlopen.
 [[gnu::constructor(101)]] void announce_hooks() {
   topology::remember_root();
-  if (next<pthread_create>("pthread_create") != nullptr) os::thread_creator.set(create_unseen);
-  if (dlsym(RTLD_DEFAULT, "setuid") == poolalloc_own_setuid) os::note_hooks();
+  if (next<pthread_create>("pthread_create") != nullptr) thread::thread_creator.set(create_unseen);
+  if (dlsym(RTLD_DEFAULT, "setuid") == poolalloc_own_setuid) thread::note_hooks();
 }
 
 template <auto& kOurs, typename... Arguments>
 int change_identity(preload::Hook hook, Rights changed, Arguments... arguments) {
   const auto call = next<kOurs>(hook);
-  if (reclaim::thread_is_hosted()) {
+  if (thread::is_hosted()) {
     // glibc would repeat the call there, and abort if the results differ. They do once the program
     // has changed its capabilities, which are per thread.
-    const reclaim::ThreadPause pause;
+    const thread::Pause pause;
     return call(arguments...);
   }
   const int result = call(arguments...);
-  if (result == 0) reclaim::follow_rights(changed);
+  if (result == 0) thread::follow_rights(changed);
   return result;
 }
 
@@ -81,7 +82,7 @@ POOLALLOC_EXPORT int thrd_create(thrd_t* thread, thrd_start_t body, void* argume
 }
 
 POOLALLOC_EXPORT pid_t _Fork() noexcept {
-  const reclaim::ThreadPause pause(reclaim::ThreadPause::kForRawFork);
+  const thread::Pause pause(thread::Pause::kUnlessThreaded);
   return next<_Fork>("_Fork")();
 }
 
@@ -96,7 +97,7 @@ POOLALLOC_EXPORT int clone(int (*body)(void*), void* stack, int flags, void* arg
     return next<clone>("clone")(body, stack, flags, argument, rest[0], rest[1], rest[2]);
   };
   if ((flags & CLONE_VM) != 0) return call();
-  const reclaim::ThreadPause pause(reclaim::ThreadPause::kForRawFork);
+  const thread::Pause pause(thread::Pause::kUnlessThreaded);
   return call();
 }
 
@@ -141,25 +142,25 @@ POOLALLOC_EXPORT int initgroups(const char* user, gid_t group) {
 }
 
 POOLALLOC_EXPORT int sched_setaffinity(pid_t thread, size_t bytes, const cpu_set_t* cpus) noexcept {
-  return noting(os::note_affinity_call,
+  return noting(thread::note_affinity_call,
                 next<sched_setaffinity>("sched_setaffinity")(thread, bytes, cpus));
 }
 
 POOLALLOC_EXPORT int pthread_setaffinity_np(pthread_t thread, size_t bytes,
                                             const cpu_set_t* cpus) noexcept {
-  return noting(os::note_affinity_call,
+  return noting(thread::note_affinity_call,
                 next<pthread_setaffinity_np>("pthread_setaffinity_np")(thread, bytes, cpus));
 }
 
 POOLALLOC_EXPORT int sched_setscheduler(pid_t thread, int policy,
                                         const sched_param* priority) noexcept {
-  return noting(os::note_policy_call,
+  return noting(thread::note_policy_call,
                 next<sched_setscheduler>("sched_setscheduler")(thread, policy, priority));
 }
 
 POOLALLOC_EXPORT int pthread_setschedparam(pthread_t thread, int policy,
                                            const sched_param* priority) noexcept {
-  return noting(os::note_policy_call,
+  return noting(thread::note_policy_call,
                 next<pthread_setschedparam>("pthread_setschedparam")(thread, policy, priority));
 }
 

@@ -24,19 +24,19 @@ endif()
 set(optimised "$<OR:$<CONFIG:>,$<CONFIG:Release>>")
 target_compile_options(poolalloc_flags INTERFACE $<${optimised}:-O2>)
 file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp stats/s*.cpp profile/profile_file.cpp
-  base/options.cpp base/text.cpp stats/census.cpp stats/verify.cpp os/cgroup.cpp reclaim/thread.cpp
-  api/jemalloc_control.cpp api/jemalloc_names.cpp api/jemalloc_stats.cpp stats/json.cpp)
+  base/options.cpp base/text.cpp stats/census.cpp stats/verify.cpp os/cgroup.cpp thread/*.cpp
+  api/jemalloc/control.cpp api/jemalloc/names.cpp api/jemalloc/stats.cpp stats/json.cpp)
 list(FILTER cold_sources EXCLUDE REGEX "topology/(topology|table)\\.cpp$")
 set_source_files_properties(${cold_sources} PROPERTIES COMPILE_OPTIONS $<${optimised}:-Os>)
 
 # One object library per layer, in include order: a layer includes only those before it.
-set(layers base os pool topology heap cache reclaim stats profile check object_pool api)
+set(layers base os pool topology thread heap cache reclaim stats profile check object_pool api)
 add_library(poolalloc_core STATIC EXCLUDE_FROM_ALL)
 target_include_directories(poolalloc_core PUBLIC
   ${PROJECT_SOURCE_DIR}/src ${PROJECT_SOURCE_DIR}/include)
 set(core_objects)
 foreach(layer IN LISTS layers)
-  file(GLOB sources CONFIGURE_DEPENDS ${layer}/*.cpp)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${layer}/*.cpp)
   if(sources)
     add_library(poolalloc_${layer} OBJECT ${sources})
     target_link_libraries(poolalloc_${layer} PRIVATE poolalloc_flags)

@@ -3,8 +3,8 @@
 # it, and that the public headers include none.
 set -euo pipefail
 
-layers=(src/base src/os src/pool src/topology src/heap src/cache src/reclaim src/stats
-  src/profile src/check src/object_pool src/api preload src/cli)
+layers=(src/base src/os src/pool src/topology src/thread src/heap src/cache src/reclaim
+  src/stats src/profile src/check src/object_pool src/api preload src/cli)
 
 status=0
 for folder in src/*/; do

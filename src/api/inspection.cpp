@@ -5,8 +5,8 @@
 #include "os/process.hpp"
 #include "profile/peak.hpp"
 #include "reclaim/observer.hpp"
-#include "reclaim/thread.hpp"
 #include "stats/publish.hpp"
+#include "thread/thread.hpp"
 
 namespace poolalloc::api {
 namespace {
@@ -55,7 +55,7 @@ uint32_t take(std::atomic<uint32_t>& request) {
 void observe(reclaim::Moment moment) {
   if (moment == reclaim::Moment::kEpoch) {
     stats::publish_at_epoch();
-  } else if (!reclaim::thread_running() && heap::usage.peak() >= stats::kUncountedBytes) {
+  } else if (!thread::running() && heap::usage.peak() >= stats::kUncountedBytes) {
     stats::publish_if_changed();
   }
 }

@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "api/loader_calls.hpp"
 
 #include <dlfcn.h>

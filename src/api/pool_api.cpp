@@ -1,4 +1,5 @@
 // The functions behind poolalloc::Pool<T>.
+// Rare code: see preload/rare_code.ld.
 #include "api/startup.hpp"
 #include "object_pool/registry.hpp"
 #include "poolalloc/pool.hpp"

@@ -1,4 +1,5 @@
 // The functions of <poolalloc/poolalloc.h>, except the statistics.
+// Rare code: see preload/rare_code.ld.
 #include <poolalloc/poolalloc.h>
 
 #include <bit>
@@ -8,8 +9,8 @@
 #include "api/startup.hpp"
 #include "base/confinement.hpp"
 #include "profile/profile.hpp"
-#include "reclaim/clients.hpp"
 #include "reclaim/limit.hpp"
+#include "reclaim/object_pools.hpp"
 
 using namespace poolalloc;
 
@@ -34,7 +35,7 @@ size_t poolalloc_usable_size(const void* block) { return api::usable_size(block)
 
 size_t poolalloc_release() {
   // Twice, as pooled objects are victims for an epoch before they are destroyed.
-  if (reclaim::run_client()) reclaim::run_client();
+  if (reclaim::age_object_pools()) reclaim::age_object_pools();
   return api::release_memory();
 }
 

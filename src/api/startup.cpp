@@ -19,6 +19,8 @@
 #include "reclaim/poll.hpp"
 #include "reclaim/reclaimer.hpp"
 #include "stats/stats.hpp"
+#include "thread/program_calls.hpp"
+#include "thread/program_threads.hpp"
 #include "topology/topology.hpp"
 
 extern "C" [[gnu::visibility("default")]] void* __libc_stack_end;
@@ -97,7 +99,7 @@ void read_options(const char* const* environment) {
     read_options(environment);
   }
   register_fork_handlers();
-  reclaim::sponsor_thread(called_by_loader);
+  thread::set_up(called_by_loader);
 }
 
 // The heap stays usable: other threads and later destructors go on allocating.
@@ -131,13 +133,14 @@ void before_thread_creation() {
     topology::load();
     cache::adopt_topology();
   }
-  reclaim::note_thread_creation(heap::usage.resident());
+  thread::note_program_thread();
+  reclaim::consider_thread(thread::After::kAllocation, heap::usage.resident());
 }
 
 void before_confinement() {
   // A child of vfork confines itself and the program that it will run, but not its parent.
   if (in_vfork) return;
-  const reclaim::ThreadPause pause;
+  const thread::Pause pause;
   confine();
 }
 

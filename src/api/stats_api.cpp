@@ -1,4 +1,5 @@
 // The statistics functions of <poolalloc/poolalloc.h>.
+// Rare code: see preload/rare_code.ld.
 #include <poolalloc/poolalloc.h>
 
 #include <algorithm>

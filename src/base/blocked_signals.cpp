@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "base/blocked_signals.hpp"
 
 #include "base/system_call.hpp"

@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "base/quiet_signals.hpp"
 
 #include <ctime>

@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "cache/thread_cache.hpp"
 
 #include <pthread.h>

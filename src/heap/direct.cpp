@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "heap/direct.hpp"
 
 #include <new>

@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "heap/evidence.hpp"
 
 #include <algorithm>

@@ -1,4 +1,5 @@
 // Giving pages back to the kernel, and changing the size of pages.
+// Rare code: see preload/rare_code.ld.
 #include <utility>
 
 #include "heap/page_heap.hpp"

@@ -2,7 +2,7 @@
 
 #include "base/options.hpp"
 #include "os/metadata.hpp"
-#include "reclaim/clients.hpp"
+#include "reclaim/background.hpp"
 #include "reclaim/clock.hpp"
 #include "reclaim/reclaimer.hpp"
 #include "topology/topology.hpp"
@@ -107,10 +107,10 @@ void ObjectPool::spill_and_put(Magazine* magazine, void* object) {
 }
 
 void ObjectPool::seat_new(Magazine* magazine) {
-  // Relaxed: request_thread orders it before the epoch that it asks for.
+  // Relaxed: request_thread_for_pools orders it before the epoch that it asks for.
   private_magazines_.fetch_add(1, std::memory_order_relaxed);
   put_back(magazine);
-  reclaim::request_thread();
+  reclaim::request_thread_for_pools();
 }
 
 void ObjectPool::unseat(Magazine* magazine) {
@@ -184,7 +184,7 @@ bool ObjectPool::may_hold() const {
 
 // Only this pool: the caller may hold a lock that the destructors of another one need.
 void ObjectPool::age_if_nobody_else_does() {
-  if (reclaim::thread_is_hosted() || !may_hold()) return;
+  if (thread::is_hosted() || !may_hold()) return;
   const os::Nanoseconds now = reclaim::now();
   // Relaxed: the exchange only picks one of the callers.
   os::Nanoseconds due = next_epoch_.load(std::memory_order_relaxed);
@@ -193,7 +193,7 @@ void ObjectPool::age_if_nobody_else_does() {
     return;
   }
   age();
-  if (may_hold()) reclaim::request_thread();  // as after a fork
+  if (may_hold()) reclaim::request_thread_for_pools();  // as after a fork
 }
 
 void ObjectPool::reset_after_fork() {

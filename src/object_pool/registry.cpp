@@ -8,7 +8,7 @@
 
 #include "os/metadata.hpp"
 #include "os/process.hpp"
-#include "reclaim/clients.hpp"
+#include "reclaim/object_pools.hpp"
 
 namespace poolalloc::object_pool {
 
@@ -116,7 +116,7 @@ void reset_after_fork() {
 
 void connect() {
   pthread_atfork(nullptr, nullptr, reset_after_fork);
-  reclaim::set_client(age_all);
+  reclaim::set_pool_ageing(age_all);
 }
 
 }  // namespace

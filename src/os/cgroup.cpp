@@ -2,6 +2,7 @@
 // part of that hierarchy is mounted where: on a host all of it, in a container often only the
 // container's group. Both are relative to our cgroup namespace, so the group's folder is the mount
 // point plus what remains of the group's path after the mount's root.
+// Rare code: see preload/rare_code.ld.
 #include "os/cgroup.hpp"
 
 #include <new>

@@ -120,7 +120,7 @@ void follow_system() {
 void enforce_bounds() {
   follow_growth(heap::usage.resident());
   const size_t resident = heap::usage.resident();
-  if (!thread_running() && resident >= heap::kQuietHeapBytes) bound_idle_memory(resident);
+  if (!thread::running() && resident >= heap::kQuietHeapBytes) bound_idle_memory(resident);
   if (const size_t limit = memory_limit()) return keep_below(limit, resident);
   cache::budget.review(0);
 }

@@ -72,13 +72,14 @@ void detail::attend(After call) {
   const size_t overflowed = std::exchange(cache::overflowed_blocks, 0);
   if (!cache::budget.is_whole()) watch_misses(misses + overflowed / 8);
   enforce_bounds();
-  if (!thread_running()) tick();
+  if (!thread::running()) tick();
   heap::moved_by_thread = 0;
   notify_observer(Moment::kChange);
 }
 
 void reset_after_fork() {
-  reset_thread_after_fork();
+  thread::reset_after_fork();
+  thread_dozing.store(0);
   Turn::reset_after_fork();
   // A child that is about to exec should not start a thread first.
   detail::poll_countdown = kStride;

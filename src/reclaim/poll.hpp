@@ -5,7 +5,7 @@
 #include <cstddef>
 
 #include "heap/usage.hpp"
-#include "reclaim/thread.hpp"
+#include "reclaim/background.hpp"
 
 namespace poolalloc::reclaim {
 

@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "reclaim/reclaimer.hpp"
 
 #include "cache/budget.hpp"

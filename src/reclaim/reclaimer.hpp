@@ -5,8 +5,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "reclaim/background.hpp"
 #include "reclaim/limit.hpp"
-#include "reclaim/thread.hpp"
 
 namespace poolalloc::reclaim {
 

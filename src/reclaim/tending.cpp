@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "reclaim/tending.hpp"
 
 namespace poolalloc::reclaim {

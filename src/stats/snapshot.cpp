@@ -83,7 +83,7 @@ void take_snapshot(Snapshot& snapshot, Census& scratch) {
   snapshot.topology_shards = layout.shards;
   snapshot.topology_nodes = layout.nodes;
 
-  snapshot.thread_running = reclaim::thread_running() ? 1 : 0;
+  snapshot.thread_running = thread::running() ? 1 : 0;
   snapshot.epochs = reclaim::epochs();
   snapshot.limit = reclaim::memory_limit();
 }

@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "topology/dlerror_guard.hpp"
 
 #include <dlfcn.h>

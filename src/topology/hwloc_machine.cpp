@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "topology/hwloc_machine.hpp"
 
 // A cross compiler may see the host's hwloc.h, but not the part that depends on the architecture.

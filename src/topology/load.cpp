@@ -1,5 +1,6 @@
 // Runs hwloc on the program's own thread, and leaves that thread as it was. A helper thread would
 // deadlock when the first pthread_create comes from a constructor, under the loader's lock.
+// Rare code: see preload/rare_code.ld.
 #include <linux/mempolicy.h>
 #include <pthread.h>
 #include <sys/auxv.h>

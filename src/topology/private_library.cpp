@@ -1,3 +1,4 @@
+// Rare code: see preload/rare_code.ld.
 #include "topology/private_library.hpp"
 
 #include <dlfcn.h>

@@ -118,7 +118,7 @@ int run_scenario(bool two_nodes) {
   require_consistent_heap();
   if (two_nodes) pretend_two_nodes();
   poolalloc::api::before_thread_creation();
-  if (kind.number == kThreadCreation) poolalloc::reclaim::start_thread_for_client();
+  if (kind.number == kThreadCreation) poolalloc::reclaim::request_thread_for_pools();
   on_another_cpu(heap);
   require_consistent_heap();
   for (int epoch = 0; epoch < 3; ++epoch) poolalloc::reclaim::run_epoch();

@@ -21,7 +21,7 @@
 #include "cache/blocks.hpp"
 #include "os/rseq.hpp"
 #include "poolalloc/pool.hpp"
-#include "reclaim/clients.hpp"
+#include "reclaim/object_pools.hpp"
 #include "stamped_heap.hpp"
 
 namespace faults {
@@ -116,7 +116,7 @@ void take_out(void* times) {
 void use_object_pool() {
   pool = poolalloc_pool_create(take_out);
   for (size_t index = 1; index < std::size(times_pooled); ++index) put(times_pooled[index]);
-  poolalloc::reclaim::run_client();  // pops take another branch for objects that were victims
+  poolalloc::reclaim::age_object_pools();  // pops take another branch for objects that were victims
   for (int gets = 0; gets < 30; ++gets) take_out(poolalloc_pool_get(pool));
   poolalloc_pool_destroy(std::exchange(pool, nullptr));
   for (const int times : times_pooled) REQUIRE(times == 0);

@@ -12,10 +12,10 @@
 
 #include "api/startup.hpp"
 #include "base/options.hpp"
-#include "reclaim/clients.hpp"
+#include "reclaim/background.hpp"
 #include "reclaim/clock.hpp"
+#include "reclaim/object_pools.hpp"
 #include "reclaim/reclaimer.hpp"
-#include "reclaim/thread.hpp"
 
 namespace poolalloc {
 namespace {
@@ -76,7 +76,7 @@ class StillPool : public testing::Test {
     sched_setaffinity(0, sizeof allowed, &allowed);
     EXPECT_EQ(Item::alive, 0);
   }
-  static bool epoch() { return reclaim::run_client(); }
+  static bool epoch() { return reclaim::age_object_pools(); }
 
   static inline os::Nanoseconds time = 1;
   cpu_set_t allowed{};
@@ -204,7 +204,7 @@ class LivePool : public testing::Test {
     options.thread = true;
     options.epoch_ms = 1;
     reclaim::set_clock(nullptr);
-    reclaim::sponsor_thread();
+    thread::set_up();
   }
   void TearDown() override { EXPECT_EQ(Item::alive, 0); }
 };

@@ -6,9 +6,9 @@
 #include <cstdint>
 
 #include "base/relaxed.hpp"
-#include "os/bare_thread.hpp"
+#include "thread/bare_thread.hpp"
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 
 using ThreadCreator = int (*)(pthread_t*, const pthread_attr_t*, void* (*)(void*), void*);
 
@@ -29,7 +29,7 @@ class OwnThread {
   // Requires that there is none. The thread blocks all of the program's signals.
   bool start(Kind kind, void (*body)());
   // Waits until the kernel has dropped the thread, if there is one. False if that takes too long.
-  bool join(Nanoseconds patience);
+  bool join(os::Nanoseconds patience);
   // For the child of a fork.
   void forget();
 
@@ -44,4 +44,4 @@ class OwnThread {
   pthread_t hosted_{};
 };
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread

@@ -1,4 +1,4 @@
-#include "api/jemalloc_stats.hpp"
+#include "api/jemalloc/stats.hpp"
 
 #include <algorithm>
 #include <atomic>

@@ -1,4 +1,4 @@
-#include "api/jemalloc_forward.hpp"
+#include "api/jemalloc/forward.hpp"
 
 #include <malloc.h>
 

@@ -1,9 +1,9 @@
-#include "os/program_threads.hpp"
+#include "thread/program_threads.hpp"
 
 #include "base/relaxed.hpp"
 #include "os/process.hpp"
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 namespace {
 
 constinit Relaxed<bool> hooked;
@@ -16,7 +16,8 @@ constinit Relaxed<bool> forked;
 bool program_has_threads() {
   if (seen.get()) return true;
   // The hooks miss the threads that glibc starts by itself, so its flag counts where it can.
-  if (glibc_has_threads() && !ever_hosted.get() && !(forked.get() && hooked.get())) seen.set(true);
+  if (os::glibc_has_threads() && !ever_hosted.get() && !(forked.get() && hooked.get()))
+    seen.set(true);
   return seen.get();
 }
 
@@ -37,4 +38,4 @@ void forget_program_threads() {
   seen.set(false);
 }
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread

@@ -2,7 +2,7 @@
 // whichever thread happens to be in malloc.
 #pragma once
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 
 // Notes how the process was started. Call once, at load.
 void remember_scheduling();
@@ -16,4 +16,4 @@ void note_policy_call();
 // peculiar to its creator: it could starve while it holds a lock, or starve others.
 bool reset_scheduling(long thread);
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread

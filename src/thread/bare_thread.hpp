@@ -12,7 +12,7 @@
 
 #include "os/process.hpp"
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 
 class BareThread {
  public:
@@ -22,7 +22,7 @@ class BareThread {
   // Returns the thread's id, or 0. The thread blocks every signal.
   long start(void (*body)());
   // False if the thread has not ended in time.
-  bool join(Nanoseconds patience);
+  bool join(os::Nanoseconds patience);
   // For the child of a fork, in which the thread has vanished.
   void forget();
 
@@ -32,4 +32,4 @@ class BareThread {
   std::atomic<uint32_t> alive_{0};  // the kernel clears it
 };
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread

@@ -1,4 +1,5 @@
-#include "os/own_thread.hpp"
+// Rare code: see preload/rare_code.ld.
+#include "thread/own_thread.hpp"
 
 #include <algorithm>
 #include <cerrno>
@@ -6,9 +7,9 @@
 #include "base/bits.hpp"
 #include "base/blocked_signals.hpp"
 #include "base/system_call.hpp"
-#include "os/program_threads.hpp"
+#include "thread/program_threads.hpp"
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 namespace {
 
 // Enough for the destructors of pooled objects.
@@ -33,13 +34,13 @@ long id_of(pthread_t thread) {
   return ~(clock >> 3);
 }
 
-bool join_hosted(pthread_t thread, Nanoseconds patience) {
+bool join_hosted(pthread_t thread, os::Nanoseconds patience) {
   int cancel_state = 0;
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
   // Not on the monotonic clock, whose join the sanitizers do not know.
   timespec now{};
   system_call(SYS_clock_gettime, CLOCK_REALTIME, &now);
-  const timespec deadline = to_timespec(now.tv_sec * kSecond + now.tv_nsec + patience);
+  const timespec deadline = os::to_timespec(now.tv_sec * os::kSecond + now.tv_nsec + patience);
   const bool joined = pthread_timedjoin_np(thread, nullptr, &deadline) == 0;
   pthread_setcancelstate(cancel_state, nullptr);
   return joined;
@@ -71,14 +72,14 @@ long OwnThread::start_hosted(void (*body)()) {
   return error == 0 ? id_of(hosted_) : 0;
 }
 
-bool OwnThread::join(Nanoseconds patience) {
+bool OwnThread::join(os::Nanoseconds patience) {
   if (kind_ == Kind::kNone) return true;
   if (!(kind_ == Kind::kBare ? bare_.join(patience) : join_hosted(hosted_, patience))) return false;
   kind_ = Kind::kNone;
   // A join returns a little before the kernel drops the thread, or much before under a debugger.
   const long process = system_call(SYS_getpid);
   for (int tries = 0; tries < 5000 && system_call(SYS_tgkill, process, id_, 0) == 0; ++tries) {
-    sleep_for(kMillisecond / 20);
+    os::sleep_for(os::kMillisecond / 20);
   }
   return true;
 }
@@ -88,4 +89,4 @@ void OwnThread::forget() {
   kind_ = Kind::kNone;
 }
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread

@@ -1,4 +1,4 @@
-#include "api/jemalloc_control.hpp"
+#include "api/jemalloc/control.hpp"
 
 #include <poolalloc/poolalloc.h>
 #include <unistd.h>
@@ -9,8 +9,8 @@
 #include <cerrno>
 #include <cstring>
 
-#include "api/jemalloc_names.hpp"
-#include "api/jemalloc_stats.hpp"
+#include "api/jemalloc/names.hpp"
+#include "api/jemalloc/stats.hpp"
 #include "api/startup.hpp"
 #include "base/bits.hpp"
 #include "base/confinement.hpp"

@@ -1,4 +1,5 @@
-#include "os/bare_thread.hpp"
+// Rare code: see preload/rare_code.ld.
+#include "thread/bare_thread.hpp"
 
 #include <elf.h>
 #include <linux/futex.h>
@@ -25,7 +26,7 @@ extern "C" {
 [[gnu::weak, gnu::visibility("default")]] void __sanitizer_set_report_path(const char*);
 }
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 namespace {
 
 constexpr size_t kStackBytes = 128 * kKiB;
@@ -98,9 +99,9 @@ long BareThread::start(void (*body)()) {
   const ptrdiff_t rseq = &__rseq_offset != nullptr ? __rseq_offset : 0;
   const auto [low, high] =
       std::minmax({ptrdiff_t{0}, data.begin, data.end, rseq, from_thread_pointer(&errno)});
-  const size_t below = align_up(kStackBytes + kMargin - low, page_size());
-  mapping_bytes_ = below + align_up(high + kMargin, page_size());
-  mapping_ = map(mapping_bytes_);
+  const size_t below = align_up(kStackBytes + kMargin - low, os::page_size());
+  mapping_bytes_ = below + align_up(high + kMargin, os::page_size());
+  mapping_ = os::map(mapping_bytes_);
   if (mapping_ == 0) return 0;
 
   const uintptr_t thread_pointer = mapping_ + below;
@@ -109,7 +110,7 @@ long BareThread::start(void (*body)()) {
   // The CPU id of an area that is not registered.
   if (rseq != 0) pointer_to<int32_t>(thread_pointer + rseq)[1] = -1;
 
-  detail::has_had_bare_thread.store(true, std::memory_order_relaxed);
+  os::detail::has_had_bare_thread.store(true, std::memory_order_relaxed);
   const int id = __clone(run, pointer_to(mapping_ + kStackBytes), kCloneFlags,
                          reinterpret_cast<void*>(body), &alive_, thread_pointer, &alive_);
   if (id > 0) return id;
@@ -117,8 +118,8 @@ long BareThread::start(void (*body)()) {
   return 0;
 }
 
-bool BareThread::join(Nanoseconds patience) {
-  const timespec deadline = to_timespec(monotonic_time() + patience);
+bool BareThread::join(os::Nanoseconds patience) {
+  const timespec deadline = os::to_timespec(os::monotonic_time() + patience);
   for (uint32_t id = 0; (id = alive_.load()) != 0;) {
     // The kernel's wake-up is not a private one.
     if (system_call(SYS_futex, &alive_, FUTEX_WAIT_BITSET, id, &deadline, nullptr,
@@ -132,8 +133,8 @@ bool BareThread::join(Nanoseconds patience) {
 
 void BareThread::forget() {
   // Cleared first: the child of a fork in between must not unmap whatever has taken its place.
-  if (const uintptr_t mapping = std::exchange(mapping_, 0)) unmap(mapping, mapping_bytes_);
+  if (const uintptr_t mapping = std::exchange(mapping_, 0)) os::unmap(mapping, mapping_bytes_);
   alive_.store(0);
 }
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread

@@ -1,6 +1,6 @@
 // In a MIB an index stands for itself, and a word for the first row of the table whose name agrees
 // up to and including that word.
-#include "api/jemalloc_names.hpp"
+#include "api/jemalloc/names.hpp"
 
 #include <sys/types.h>
 

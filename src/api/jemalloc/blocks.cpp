@@ -1,4 +1,4 @@
-#include "api/jemalloc_blocks.hpp"
+#include "api/jemalloc/blocks.hpp"
 
 #include <cerrno>
 #include <cstring>

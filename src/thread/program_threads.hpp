@@ -2,7 +2,7 @@
 // the threads of a process that this one was forked from.
 #pragma once
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 
 bool program_has_threads();
 
@@ -15,4 +15,4 @@ void note_program_thread();
 void note_hosted_thread();
 void forget_program_threads();  // in the child of a fork
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread

@@ -1,4 +1,4 @@
-#include "os/scheduling.hpp"
+#include "thread/scheduling.hpp"
 
 #include <sched.h>
 #include <sys/resource.h>
@@ -7,7 +7,7 @@
 #include "base/system_call.hpp"
 #include "os/process.hpp"
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 namespace {
 
 // Written at load.
@@ -38,7 +38,7 @@ void note_policy_call() { policy_call_seen.set(true); }
 
 bool reset_scheduling(long thread) {
   // systemd's SystemCallFilter=~@resources kills for each of the three setters.
-  const bool unfiltered = !may_be_filtered();
+  const bool unfiltered = !os::may_be_filtered();
   const long main_thread = system_call(SYS_getpid);
   const long main_priority = priority_of(main_thread);
   if (unfiltered && main_priority > 0 && priority_of(thread) != main_priority) {
@@ -56,4 +56,4 @@ bool reset_scheduling(long thread) {
          priority_of(thread) >= main_priority;
 }
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread

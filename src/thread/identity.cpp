@@ -1,10 +1,11 @@
-#include "os/identity.hpp"
+// Rare code: see preload/rare_code.ld.
+#include "thread/identity.hpp"
 
 #include <linux/capability.h>
 
 #include "base/system_call.hpp"
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 
 bool Identity::Ids::read(long call) { return system_call(call, &real, &effective, &saved) == 0; }
 
@@ -33,4 +34,4 @@ bool Identity::is_final() const {
          (permitted_ & (1U << CAP_SETUID | 1U << CAP_SETGID)) == 0;
 }
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread

@@ -2,7 +2,7 @@
 // with malloc and free, so these do everything through those two and their kin, whoever's they are.
 #pragma once
 
-#include "api/jemalloc_blocks.hpp"
+#include "api/jemalloc/blocks.hpp"
 
 namespace poolalloc::api::jemalloc::forward {
 

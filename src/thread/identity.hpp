@@ -6,7 +6,7 @@
 
 #include <cstdint>
 
-namespace poolalloc::os {
+namespace poolalloc::thread {
 
 class Identity {
  public:
@@ -42,4 +42,4 @@ class Identity {
   uint64_t permitted_ = 0;
 };
 
-}  // namespace poolalloc::os
+}  // namespace poolalloc::thread
