@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.21)
-project(poolalloc VERSION 0.2.0 LANGUAGES C CXX
+project(poolalloc VERSION 0.3.0 LANGUAGES C CXX
   DESCRIPTION "A malloc replacement for Linux with per-CPU pools and an epoch reclaimer")
 
 option(POOLALLOC_BUILD_TESTS "Build the tests (needs GoogleTest)" OFF)

@@ -5,6 +5,8 @@
 set -euo pipefail
 # shellcheck source=scripts/lib/build.sh
 source "$(dirname "$0")/lib/build.sh"
+# shellcheck source=scripts/lib/summarise.sh
+source "$source_dir/scripts/lib/summarise.sh"
 
 runs=${1:-5}
 if (($# > 1)) || [[ ! $runs =~ ^[1-9][0-9]*$ ]]; then
@@ -21,12 +23,6 @@ trap 'rm -rf "$work"' EXIT
 quietly c++ -std=c++20 -O2 -pthread -I"$source_dir/include" "$source_dir/bench/pool/main.cpp" \
   -o "$work/ours" -L"$build" -Wl,-rpath,"$build" -lpoolalloc
 GOCACHE=$build/go-cache quietly go build -o "$work/go" "$source_dir/bench/pool/main.go"
-
-# summarise FILE: the median of its numbers, and their range.
-summarise() {
-  sort -n "$1" | awk '{ v[NR] = $1 }
-    END { printf "%.1f (%.1f-%.1f)", (v[int((NR + 1) / 2)] + v[int(NR / 2) + 1]) / 2, v[1], v[NR] }'
-}
 
 echo "Nanoseconds per get and put: median (range) of $runs runs on $(nproc) CPUs; $(go version)"
 echo

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs the linters over the whole tree, or only those named:
 #
-#   scripts/lint.sh [format] [layers] [shell] [python] [tidy]
+#   scripts/lint.sh [format] [layers] [shell] [python] [rust] [tidy]
 #
 # BUILD_DIR names the directory that is configured for clang-tidy (default: build/lint).
 set -euo pipefail
@@ -14,8 +14,8 @@ cd "$source_dir"
 on_files() {
   local pattern=$1
   shift
-  find .ci bench include preload scripts src tests -type f -regextype posix-extended \
-    -regex "$pattern" -print0 | sort -z | xargs -0 -r "$@"
+  find .ci bench include preload scripts src tests -name target -prune -o -type f \
+    -regextype posix-extended -regex "$pattern" -print0 | sort -z | xargs -0 -r "$@"
 }
 
 lint_format() { on_files '.*\.(c|h|cpp|hpp)' clang-format --dry-run --Werror; }
@@ -30,16 +30,24 @@ lint_python() {
       --cache-dir "$build_dir/mypy" --no-error-summary
 }
 
+# DOCS_RS keeps the crate from compiling the C++.
+lint_rust() {
+  require_cargo &&
+    on_files '.*\.rs' rustfmt --check --edition 2021 &&
+    DOCS_RS=1 CARGO_TARGET_DIR=$build_dir/cargo on_files '.*/Cargo\.toml' -I {} \
+      cargo clippy --quiet --all-targets --all-features --manifest-path {} -- --deny warnings
+}
+
 # Headers are checked through the files that include them.
 lint_tidy() {
   configure_build "$build_dir" -DPOOLALLOC_BUILD_TESTS=ON -DPOOLALLOC_BUILD_BENCHMARKS=ON &&
     on_files '.*\.cpp' python3 scripts/lint/tidy.py "$build_dir"
 }
 
-(($# > 0)) || set -- format layers shell python tidy
+(($# > 0)) || set -- format layers shell python rust tidy
 for linter; do
   if ! declare -F "lint_$linter" >/dev/null; then
-    echo "$0: unknown linter '$linter'; there are: format layers shell python tidy" >&2
+    echo "$0: unknown linter '$linter'; there are: format layers shell python rust tidy" >&2
     exit 2
   fi
 done

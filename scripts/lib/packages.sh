@@ -88,3 +88,11 @@ require_packages() {
   echo "Missing (Debian's names): ${missing[*]}. Install them with your package manager."
   return 1
 } >&2 </dev/null
+
+# Debian 12's own Rust is too old for the crate, so this installs none.
+require_cargo() {
+  PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+  _have_command cargo && return
+  echo "Missing: cargo, of Rust 1.74 or later. Use rustup, or on Debian 12 the package cargo-web." >&2
+  return 1
+}

@@ -4,12 +4,21 @@
 set -euo pipefail
 
 layers=(src/base src/os src/pool src/topology src/thread src/heap src/cache src/reclaim
-  src/stats src/profile src/check src/object_pool src/api preload src/cli)
+  src/stats src/profile src/check src/object_pool src/api preload src/cli src/rust)
 
 status=0
 for folder in src/*/; do
   if [[ " ${layers[*]} " != *" ${folder%/} "* ]]; then
     echo "$folder: not in the list of layers in $0"
+    status=1
+  fi
+done
+
+# `cargo package` takes only what is beneath the crate's folder.
+for layer in "${layers[@]}"; do
+  [[ $layer != preload ]] || break
+  if [[ ! src/rust/native/$layer -ef $layer ]]; then
+    echo "$layer: not in the crate; run: ln -sr $layer src/rust/native/src"
     status=1
   fi
 done

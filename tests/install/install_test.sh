@@ -5,34 +5,14 @@ set -euo pipefail
 here=$(dirname "$(readlink -f "$0")")
 source_dir=$here/../..
 build_dir=$2
+# shellcheck source=tests/support/expect.sh
+source "$here/../support/expect.sh"
 
 work=$(realpath "$(mktemp -d)")
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 cp -r "$here/consumer" .
 unset LD_LIBRARY_PATH LD_PRELOAD CMAKE_BUILD_TYPE CMAKE_GENERATOR CXXFLAGS DESTDIR
-
-fail() {
-  echo "FAILED: $*" >&2
-  exit 1
-}
-
-need() {
-  local tool
-  for tool; do
-    command -v "$tool" >/dev/null && continue
-    echo "Skipped: $tool is not installed"
-    exit 77
-  done
-}
-
-# expect_output PATTERN COMMAND...
-expect_output() {
-  local pattern=$1 output
-  shift
-  output=$("$@" 2>&1) || fail "$* exited with status $?: $output"
-  [[ $output =~ $pattern ]] || fail "$* printed '$output', which does not match '$pattern'"
-}
 
 expect_replaced() { expect_output '^poolalloc_malloc=ours malloc=ours strdup=ours$' "$@"; }
 expect_prefixed_only() { expect_output '^poolalloc_malloc=ours malloc=other strdup=other$' "$@"; }
@@ -106,14 +86,9 @@ test_deb() {
   check_cmake_project -DCMAKE_PREFIX_PATH="$work/root"
 }
 
-# The repository is a copy of the working tree, which need not be committed or even be a clone.
 test_fetch_content() {
   need git
-  local -x GIT_CONFIG_GLOBAL=/dev/null
-  git init --quiet --initial-branch main upstream
-  cp -r "$source_dir"/{CMakeLists.txt,LICENSE,bench,include,preload,scripts,src,tests} upstream
-  git -C upstream add .
-  git -C upstream -c user.name=test -c user.email=test@localhost commit --quiet --message Snapshot
+  snapshot "$source_dir" upstream
 
   check_cmake_project -DGIT_URL="file://$work/upstream" -DCMAKE_EXPORT_COMPILE_COMMANDS=ON
 
