@@ -82,7 +82,7 @@ void fill_control_block([[maybe_unused]] uintptr_t thread_pointer) {
 }
 
 int run(void* body) {
-  rseq::never_register_this_thread();
+  os::rseq::never_register_this_thread();
   reinterpret_cast<void (*)()>(body)();
   return 0;
 }
