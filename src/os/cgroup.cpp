@@ -32,11 +32,18 @@ string_view without_final_slash(string_view path) {
   return path;
 }
 
+// A process that was moved out of its cgroup namespace sees its group as /../name.
+bool is_outside(string_view group) {
+  return take_prefix(group, "/..") && take_field(group, '/').empty();
+}
+
 // The second describes the main thread, which may have ended. Not every sandbox has the first.
 constexpr string_view kOwnFolders[] = {"/proc/thread-self", "/proc/self"};
 
+}  // namespace
+
 // One walk from our group's folder up to the mount point.
-class Walk {
+class Cgroup::Walk {
  public:
   // Notes our group's place in the hierarchy, and returns our folder in /proc, or "".
   // Lines are ID:CONTROLLERS:PATH. A controller serves one hierarchy only, so on a system with both
@@ -61,21 +68,26 @@ class Walk {
   }
 
   bool version1() const { return version1_; }
+  string_view group() const { return path_.view(); }  // until enter
 
   // After name_group: goes to the group's folder, if the group lies under the mount's root.
   bool enter(string_view mount_root, string_view mount_point) {
     string_view below = path_.view();
     if (!take_prefix(below, mount_root) || !(below.empty() || below.starts_with('/'))) return false;
-    // A process that was moved out of its cgroup namespace sees its group as /../name.
-    if (string_view rest = below; take_prefix(rest, "/..") && take_field(rest, '/').empty()) {
-      return false;
-    }
+    if (is_outside(below)) return false;
     std::copy(below.begin(), below.end(), buffer_);
     top_ = mount_point.size();
     return path_.assign(mount_point) && path_.append({buffer_, below.size()});
   }
 
-  // After enter.
+  // These two come after enter.
+  size_t count_processes(size_t most) {
+    LineReader lines(path_.file("/cgroup.procs"), buffer_);
+    size_t count = 0;
+    for (string_view line; count < most && lines.next(line);) ++count;
+    return count;
+  }
+
   std::optional<CgroupMemory> climb() {
     // This one includes ancestors above the mount's root, which a container cannot see.
     const size_t inherited =
@@ -155,8 +167,6 @@ class Walk {
   CgroupPath path_;
   char buffer_[CgroupPath::kCapacity];
 };
-
-}  // namespace
 
 bool CgroupPath::assign(string_view text) {
   length_ = 0;
@@ -244,14 +254,44 @@ bool Cgroup::find(const char* root) {
   return found_;
 }
 
-std::optional<CgroupMemory> Cgroup::read() const {
-  if (!found_) return {};
+// The mount's root is the shortest start of our group's path whose rest names a folder there.
+bool Cgroup::find_in_usual_place(const char* root) {
+  root_ = root;
+  found_ = false;
   Walk walk;
-  if (walk.name_group(root_).empty() || walk.version1() != version1_ ||
-      !walk.enter(mount_root_.view(), mount_point_.view())) {
-    return {};
+  if (walk.name_group(root_).empty()) return false;
+  version1_ = walk.version1();
+  if (!mount_point_.assign(root_) ||
+      !mount_point_.append(version1_ ? "/sys/fs/cgroup/memory" : "/sys/fs/cgroup")) {
+    return false;
   }
-  return walk.climb();
+  const size_t top = mount_point_.view().size();
+  string_view below = walk.group();
+  if (is_outside(below)) return false;
+  for (; !below.empty(); take(below, below.find('/', 1))) {
+    const bool exists =
+        mount_point_.append(below) && File(mount_point_.file("/"), O_PATH).error() == 0;
+    mount_point_.shorten(top);
+    if (exists) break;
+  }
+  mount_root_.assign({walk.group().data(), walk.group().size() - below.size()});
+  found_ = walk.enter(mount_root_.view(), mount_point_.view()) && walk.climb();
+  return found_;
+}
+
+bool Cgroup::enter(Walk& walk) const {
+  return found_ && !walk.name_group(root_).empty() && walk.version1() == version1_ &&
+         walk.enter(mount_root_.view(), mount_point_.view());
+}
+
+std::optional<CgroupMemory> Cgroup::read() const {
+  Walk walk;
+  return enter(walk) ? walk.climb() : std::nullopt;
+}
+
+size_t Cgroup::count_processes(size_t most) const {
+  Walk walk;
+  return enter(walk) ? walk.count_processes(most) : 0;
 }
 
 size_t cgroup_memory_limit(const char* root, size_t unreadable) {

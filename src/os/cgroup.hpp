@@ -49,6 +49,9 @@ class Cgroup {
   // `root` is put before every path, so that tests can supply a /proc and a /sys of their own; it
   // must outlive this object. No other call may run at the same time.
   bool find(const char* root = "");
+  // The same without the mount table, for about the cost of a reading. It looks only under
+  // /sys/fs/cgroup, and fails unless a file there tells.
+  bool find_in_usual_place(const char* root = "");
   bool found() const { return found_; }
 
   // Opens /proc/self/cgroup, so that it follows a process that is moved, and at most four small
@@ -56,8 +59,14 @@ class Cgroup {
   // nothing else. Returns nothing if no file tells.
   std::optional<CgroupMemory> read() const;
 
+  // Those in our own group, counted up to `most`; 0 if no file tells.
+  size_t count_processes(size_t most) const;
+
  private:
+  class Walk;
   struct Search;
+
+  bool enter(Walk& walk) const;
 
   std::string_view root_;
   bool found_ = false;

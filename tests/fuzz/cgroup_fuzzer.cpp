@@ -68,6 +68,10 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   unopened = again;
   reading = true;
   const auto memory = group.read();
+  unopened = again;
+  require(group.count_processes(2) <= 2, "a count keeps to its bound");
+  unopened = again;
+  os::Cgroup().find_in_usual_place("/root");
   require(closed == opened, "every file is closed");
   require(found || !memory, "only a group that was found is read");
   if (!memory) return 0;

@@ -222,6 +222,31 @@ TEST_F(CgroupTest, OfSeveralMountsTheReadableOneThatShowsMostCounts) {
   EXPECT_EQ(limit("0::/a/b\n", whole + part), 4000U);
 }
 
+TEST_F(CgroupTest, TheUsualPlacesNeedNoMountTable) {
+  const auto usual_limit = [this](const std::string& groups) {
+    put("/proc/self/cgroup", groups);
+    return group.find_in_usual_place(root.c_str()) ? memory().limit : SIZE_MAX;
+  };
+  EXPECT_EQ(usual_limit("0::/a/b\n"), SIZE_MAX);
+  put("/sys/fs/cgroup/memory.max", "9000\n");
+  put("/sys/fs/cgroup/a/b/memory.max", "5000\n");
+  put("/sys/fs/cgroup/memory/memory.limit_in_bytes", "8000\n");
+  put("/sys/fs/cgroup/memory/job/memory.limit_in_bytes", "4000\n");
+  EXPECT_EQ(usual_limit("0::/a/b\n"), 5000U);
+  EXPECT_EQ(usual_limit("0::/\n"), 9000U);
+  EXPECT_EQ(usual_limit("0::/../outside\n"), SIZE_MAX);
+  EXPECT_EQ(usual_limit("4:memory:/docker/ab\n0::/a/b\n"), 8000U);
+  EXPECT_EQ(usual_limit("4:memory:/docker/ab/job\n"), 4000U);
+}
+
+TEST_F(CgroupTest, ProcessesAreCountedUpToABound) {
+  ASSERT_TRUE(find("0::/a\n", version2_mount("/")));
+  EXPECT_EQ(group.count_processes(10), 0U);
+  put("/cg/a/cgroup.procs", "1\n0\n345\n");
+  EXPECT_EQ(group.count_processes(10), 3U);
+  EXPECT_EQ(group.count_processes(2), 2U);
+}
+
 TEST_F(CgroupTest, LineReaderSkipsOnlyTheLinesThatDoNotFit) {
   put("/lines", "a\n\n1234567\n12345678\nb\n12345678901234567890\nlast");
   char buffer[8];
