@@ -29,9 +29,19 @@ target_compile_options(bench_memory PRIVATE -fno-threadsafe-statics)
 target_link_options(bench_memory PRIVATE LINKER:--as-needed)
 target_link_libraries(bench_memory PRIVATE bench_harness)
 
+add_library(bench_servers STATIC services/server.cpp services/redis_server.cpp)
+target_link_libraries(bench_servers PUBLIC bench_harness)
+
+add_executable(bench_services
+  services/main.cpp services/postgres.cpp services/prefork.cpp services/redis.cpp)
+set_target_properties(bench_services PROPERTIES OUTPUT_NAME real-services)
+target_compile_definitions(bench_services PRIVATE
+  PROGRAMS_FOLDER="${CMAKE_CURRENT_SOURCE_DIR}/programs")
+target_link_libraries(bench_services PRIVATE bench_servers)
+
 add_executable(bench_lasting lasting/main.cpp lasting/redis.cpp)
 set_target_properties(bench_lasting PROPERTIES OUTPUT_NAME long-lived)
-target_link_libraries(bench_lasting PRIVATE bench_harness)
+target_link_libraries(bench_lasting PRIVATE bench_servers)
 
 add_executable(bench_sweep sweep/main.cpp)
 set_target_properties(bench_sweep PROPERTIES OUTPUT_NAME sweep-cells)
@@ -56,4 +66,4 @@ target_link_options(bench_scaling PRIVATE LINKER:--wrap=poolalloc_system_call)
 # All that scripts/bench.sh needs.
 add_custom_target(bench_suite)
 add_dependencies(bench_suite poolalloc bench_epoch bench_lasting bench_measure bench_memory
-  bench_scaling bench_sweep bench_workloads)
+  bench_scaling bench_services bench_sweep bench_workloads)

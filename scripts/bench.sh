@@ -8,15 +8,23 @@ source "$(dirname "$(readlink -f "$0")")/lib/build.sh"
 source "$source_dir/scripts/lib/unpack.sh"
 build_dir=${BUILD_DIR:-$source_dir/build/benchmarks}
 
-measures=true
+measures=true services=false
 for argument; do
-  case $argument in -h | --help | --from | --from=*) measures=false ;; esac
+  case $argument in
+    -h | --help | --from | --from=*) measures=false ;;
+    --full | services*) services=true ;;
+  esac
 done
 
 require_packages python3
 if $measures; then
   require_packages "${build_packages[@]}" libjemalloc-dev libmimalloc-dev libgoogle-perftools-dev \
     sqlite3 redis-tools rocksdb-tools lua5.4 mariadb-server-core mariadb-client
+  if $services; then
+    require_packages gunicorn python3-django
+    # Its package starts a service, so any version that is there will do.
+    compgen -G '/usr/lib/postgresql/*/bin/postgres' >/dev/null || require_packages postgresql
+  fi
   # Debian 13's mimalloc 3 never asks for huge pages; the next release's does.
   for peer in mimalloc3=trixie mimalloc3-next=forky; do
     unpack_from_release "${peer#*=}" "$unpacked_dir/${peer%=*}" libmimalloc3 ||

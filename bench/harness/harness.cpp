@@ -1,11 +1,13 @@
 #include "harness/harness.hpp"
 
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
+#include <csignal>
 #include <cstdarg>
 #include <cstdio>
 #include <cstring>
@@ -33,11 +35,12 @@ Text::Text(const char* format, ...) {
 }
 
 Text size_name(size_t bytes) {
+  if (bytes % kGiB == 0) return Text("%zuG", bytes / kGiB);
   if (bytes % kMiB == 0) return Text("%zuM", bytes / kMiB);
   return bytes % kKiB == 0 ? Text("%zuK", bytes / kKiB) : Text("%zu", bytes);
 }
 
-Menu::Menu(std::span<char* const> arguments) {
+Menu::Menu(std::span<char* const> arguments) : arguments_(arguments) {
   if (arguments.size() != 2 && (arguments.size() != 3 || !parse_scale(arguments[2]))) {
     std::fprintf(stderr, "usage: %s NAME [SCALE] | --list\n", arguments[0]);
     _exit(2);
@@ -52,13 +55,24 @@ bool Menu::offer(const char* name, const char* description) {
   return chosen;
 }
 
-int Menu::finish(std::span<const Workload> workloads) {
+void Menu::offer_all(std::span<const Workload> workloads) {
   for (const Workload& workload : workloads) {
     if (offer(workload.name, workload.description)) workload.run();
   }
+}
+
+int Menu::finish(std::span<const Workload> workloads) {
+  offer_all(workloads);
   if (wanted_ == nullptr || found_) return 0;
   std::fprintf(stderr, "no workload is named '%s'; try --list\n", wanted_);
   return 2;
+}
+
+void Menu::require_setting(const char* variable, const char* value) const {
+  const char* present = std::getenv(variable);
+  if (present != nullptr && std::strcmp(present, value) == 0) return;
+  if (setenv(variable, value, 1) == 0) execv("/proc/self/exe", arguments_.data());
+  fail("cannot start again");
 }
 
 int run_named(std::span<char* const> arguments, std::span<const Workload> workloads) {
@@ -100,9 +114,9 @@ uint64_t now_ns() {
 
 double now() { return static_cast<double>(now_ns()) / kNanosecondsPerSecond; }
 
-double cpu_seconds() {
+double cpu_seconds(clockid_t clock) {
   timespec time{};
-  clock_gettime(CLOCK_PROCESS_CPUTIME_ID, &time);
+  clock_gettime(clock, &time);
   return static_cast<double>(time.tv_sec) +
          static_cast<double>(time.tv_nsec) / kNanosecondsPerSecond;
 }
@@ -135,6 +149,13 @@ pthread_t start_thread(void* (*function)(void*), void* argument) {
   }
   pthread_attr_destroy(&attributes);
   return thread;
+}
+
+pid_t start_child() {
+  const pid_t child = fork();
+  if (child < 0) fail("cannot fork");
+  if (child == 0) prctl(PR_SET_PDEATHSIG, SIGKILL);
+  return child;
 }
 
 void BlockQueue::free_all(size_t keep_one_in) {

@@ -8,7 +8,10 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstdlib>
+#include <cstring>
+#include <ctime>
 #include <span>
+#include <utility>
 
 #include "harness/held.hpp"
 
@@ -16,6 +19,7 @@ namespace poolalloc::bench {
 
 inline constexpr size_t kKiB = 1024;
 inline constexpr size_t kMiB = 1024 * kKiB;
+inline constexpr size_t kGiB = 1024 * kMiB;
 inline constexpr size_t kSmallestPage = 4 * kKiB;
 
 inline double mib(size_t bytes) { return static_cast<double>(bytes) / kMiB; }
@@ -31,7 +35,7 @@ class Text {
   std::array<char, 256> letters_{};
 };
 
-// "48", "4K" or "64M".
+// "48", "4K", "64M" or "1G".
 Text size_name(size_t bytes);
 
 struct Workload {
@@ -48,10 +52,16 @@ class Menu {
   // Whether this is the workload to run.
   bool offer(const char* name, const char* description);
 
+  void offer_all(std::span<const Workload> workloads);
+
   // Offers these too, and returns the exit status.
   int finish(std::span<const Workload> workloads = {});
 
+  // Starts this program again with the variable set, unless it is. Allocators read theirs at load.
+  void require_setting(const char* variable, const char* value) const;
+
  private:
+  std::span<char* const> arguments_;
   const char* wanted_ = nullptr;  // null for the list
   bool found_ = false;
 };
@@ -73,7 +83,7 @@ void report_at(double seconds, double mib);
 uint64_t now_ns();
 double now();
 void sleep_for(double seconds);
-double cpu_seconds();  // of all threads, in the kernel too
+double cpu_seconds(clockid_t clock = CLOCK_PROCESS_CPUTIME_ID);  // in the kernel too
 
 // For patterns on which allocators differ too much to be given the same work. Repeats `pass` for
 // at least `seconds`, and reports the mean time of one.
@@ -112,6 +122,8 @@ inline void* touch(void* block, size_t size) {
   return block;
 }
 
+inline void fill(char* first, size_t bytes) { escape(std::memset(first, 1, bytes)); }
+
 inline void* allocate_touched(size_t size) { return touch(std::malloc(size), size); }
 inline size_t touched_size(const void* block) { return *static_cast<const uint64_t*>(block); }
 
@@ -139,6 +151,13 @@ class Random {
   uint64_t state_;
 };
 
+template <typename T>
+void shuffle(std::span<T> items, Random& random) {
+  for (size_t index = 1; index < items.size(); ++index) {
+    std::swap(items[index], items[random.below(index + 1)]);
+  }
+}
+
 void* map_resident(size_t bytes);
 
 // A zeroed array outside the heap, already resident, that lasts until the process ends.
@@ -148,6 +167,9 @@ std::span<T> mapped_array(size_t count) {
 }
 
 pthread_t start_thread(void* (*function)(void*), void* argument);
+
+// Forks. The child is killed if this thread ends.
+pid_t start_child();
 
 // Runs `body(index)` on `count` threads at once and joins them.
 template <typename Body>

@@ -6,7 +6,6 @@
 
 #include <algorithm>
 #include <array>
-#include <cstdio>
 #include <cstring>
 
 #include "harness/harness.hpp"
@@ -14,13 +13,13 @@
 namespace poolalloc::bench {
 namespace {
 
-// Zeroed, and gone again before the next figure is taken.
+// Zeroed. It is a shared mapping, so that it counts in no figure of anonymous memory.
 template <typename T>
 class Scratch {
  public:
   explicit Scratch(size_t count) : bytes_(count * sizeof(T)) {
     memory_ = mmap(nullptr, bytes_, PROT_READ | PROT_WRITE,
-                   MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+                   MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     if (memory_ == MAP_FAILED) fail("out of memory");
     madvise(memory_, bytes_, MADV_NOHUGEPAGE);
   }
@@ -38,11 +37,7 @@ class Scratch {
 class ProcFile {
  public:
   explicit ProcFile(const char* path) : descriptor_(open(path, O_RDONLY | O_CLOEXEC)) {}
-  ProcFile(pid_t process, const char* name) {
-    std::array<char, 64> path{};
-    std::snprintf(path.data(), path.size(), "/proc/%d/%s", process, name);
-    descriptor_ = open(path.data(), O_RDONLY | O_CLOEXEC);
-  }
+  ProcFile(pid_t process, const char* name) : ProcFile(Text("/proc/%d/%s", process, name)) {}
   ProcFile(const ProcFile&) = delete;
   ~ProcFile() { close(descriptor_); }
 
@@ -91,8 +86,10 @@ size_t page_size() { return static_cast<size_t>(getpagesize()); }
 // Of an entry of /proc/PID/pagemap. It is 0 if the page is absent, or the reader not root.
 uint64_t frame_of(uint64_t entry) { return entry >> 63 != 0 ? entry % (uint64_t{1} << 55) : 0; }
 
+// Visits the frames of the process's anonymous pages.
 template <typename Visit>
-void for_each_writable_frame(pid_t process, Visit visit) {
+void for_each_frame(pid_t process, Visit visit) {
+  constexpr uint64_t kFileOrShared = uint64_t{1} << 61;
   const Scratch<char> maps(16 * kMiB);
   const Scratch<uint64_t> entries(8 * kKiB);
   const ProcFile pagemap(process, "pagemap");
@@ -101,35 +98,72 @@ void for_each_writable_frame(pid_t process, Visit visit) {
     char* rest = nullptr;  // the line is "FIRST-LAST rw-p ..."
     size_t page = std::strtoul(line, &rest, 16) / page_size();
     const size_t last = std::strtoul(rest + 1, &rest, 16) / page_size();
-    for (; rest[2] == 'w' && page < last; page += entries.all().size()) {
+    for (; rest[1] == 'r' && rest[4] == 'p' && page < last; page += entries.all().size()) {
       const size_t count = std::min(last - page, entries.all().size());
       for (const uint64_t entry : pagemap.words(page, entries.all().first(count))) {
-        if (frame_of(entry) != 0) visit(frame_of(entry));
+        if (frame_of(entry) != 0 && (entry & kFileOrShared) == 0) visit(frame_of(entry));
       }
     }
   }
 }
 
-double own_hidden_mib(pid_t process) {
-  // Only in a huge page of the full size is the middle frame the tail of a compound page.
-  constexpr uint64_t kInHugePage = 1 << KPF_COMPOUND_TAIL | 1 << KPF_THP | 1 << KPF_ANON;
+double mib_of_pages(double pages) { return pages * static_cast<double>(page_size()) / kMiB; }
+
+// Counts each frame once, however often it is added.
+class Frames {
+ public:
+  void add_all_of(pid_t process) {
+    for_each_frame(process, [this](uint64_t frame) { add(frame); });
+  }
+
+  [[nodiscard]] double mapped_mib() const { return mib_of_pages(mapped_); }
+  [[nodiscard]] double hidden_mib() const { return mib_of_pages(hidden_); }
+
+ private:
+  static constexpr size_t kMostFrames = 16 * kGiB;
   enum Kind : uint8_t { kUnseen, kSmallPages, kHugePage };
-  const size_t frames_each = page_size() / sizeof(uint64_t);
-  const Scratch<Kind> kinds(64 * kMiB);  // of each stretch of frames that could be a huge page
-  const ProcFile flags("/proc/kpageflags");
-  double hidden_pages = 0;
-  for_each_writable_frame(process, [&](uint64_t frame) {
-    const size_t stretch = frame / frames_each;
-    if (stretch >= kinds.all().size()) fail("a page frame is out of range");
-    Kind& kind = kinds.all()[stretch];
+
+  void add(uint64_t frame) {
+    // Only in a huge page of the full size is the middle frame the tail of a compound page.
+    constexpr uint64_t kInHugePage = 1 << KPF_COMPOUND_TAIL | 1 << KPF_THP | 1 << KPF_ANON;
+    if (frame >= kMostFrames) fail("a page frame is out of range");
+    uint8_t& bits = seen_.all()[frame / 8];
+    if ((bits >> frame % 8 & 1) != 0) return;
+    bits |= 1 << frame % 8;
+    ++mapped_;
+    const size_t stretch = frame / frames_each_;
+    Kind& kind = kinds_.all()[stretch];
     if (kind == kUnseen) {
-      const uint64_t middle = flags.word(stretch * frames_each + frames_each / 2);
+      const uint64_t middle = flags_.word(stretch * frames_each_ + frames_each_ / 2);
       kind = (middle & kInHugePage) == kInHugePage ? kHugePage : kSmallPages;
-      if (kind == kHugePage) hidden_pages += static_cast<double>(frames_each);
+      if (kind == kHugePage) hidden_ += static_cast<double>(frames_each_);
     }
-    if (kind == kHugePage) --hidden_pages;
-  });
-  return std::max(hidden_pages, 0.0) * static_cast<double>(page_size()) / kMiB;
+    if (kind == kHugePage) --hidden_;
+  }
+
+  size_t frames_each_ = page_size() / sizeof(uint64_t);  // in a huge page
+  Scratch<uint8_t> seen_{kMostFrames / 8};
+  Scratch<Kind> kinds_{kMostFrames / frames_each_};  // of each stretch that could be a huge page
+  ProcFile flags_{"/proc/kpageflags"};
+  double mapped_ = 0;
+  double hidden_ = 0;
+};
+
+double own_hidden_mib(pid_t process) {
+  Frames frames;
+  frames.add_all_of(process);
+  return frames.hidden_mib();
+}
+
+// It finds the children that main threads have made.
+template <typename Visit>
+void for_each_in_family(pid_t process, Visit visit) {  // NOLINT(misc-no-recursion)
+  visit(process);
+  std::array<char, 8 * kKiB> buffer{};
+  const char* children = ProcFile(process, Text("task/%d/children", process)).text(buffer);
+  for (char* rest = nullptr; *children != '\0'; children = rest + 1) {
+    for_each_in_family(static_cast<pid_t>(std::strtol(children, &rest, 10)), visit);
+  }
 }
 
 // What is on the kernel's lists of anonymous pages, and neither mapped nor in a memory file system.
@@ -165,6 +199,24 @@ double held_mib(pid_t process) {
   if (process == getpid()) highest_seen = std::max(highest_seen, status.mib("VmRSS:") + hidden);
   return status.mib("RssAnon:") + hidden;
 }
+
+double family_held_mib(pid_t ancestor) {
+  if (access(Text("/proc/%d/task/%d/children", ancestor, ancestor), R_OK) != 0) {
+    fail("cannot read the process's children from /proc");
+  }
+  if (held_is_per_process()) {
+    Frames frames;
+    for_each_in_family(ancestor, [&](pid_t process) { frames.add_all_of(process); });
+    return frames.mapped_mib() + frames.hidden_mib();
+  }
+  double held = newly_hidden_mib();
+  for_each_in_family(ancestor, [&](pid_t process) {
+    held += Fields(ProcFile(process, "smaps_rollup")).mib("Pss_Anon:");
+  });
+  return held;
+}
+
+double huge_mib() { return Fields(ProcFile(getpid(), "smaps_rollup")).mib("AnonHugePages:"); }
 
 double resident_mib(pid_t process) { return Fields(ProcFile(process, "status")).mib("VmRSS:"); }
 

@@ -14,6 +14,13 @@ double held_mib(pid_t process = getpid());
 // all that the machine has hidden since this program started, so nothing else may run.
 bool held_is_per_process();
 
+// The same for a process and its descendants together, with each page counted once. Without root
+// it is their proportional sizes, plus what the machine has hidden.
+double family_held_mib(pid_t ancestor = getpid());
+
+// The part of the process's anonymous memory that is mapped as huge pages.
+double huge_mib();
+
 // What all processes have hidden since this program started. Cheap enough to call beside a timed
 // run.
 double newly_hidden_mib();

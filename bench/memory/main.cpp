@@ -8,7 +8,7 @@
 #include <array>
 #include <cstring>
 
-#include "memory/sparse.hpp"
+#include "memory/cases.hpp"
 
 namespace poolalloc::bench {
 namespace {
@@ -241,5 +241,7 @@ int main(int argc, char** argv) {
   using namespace poolalloc::bench;
   Menu menu({argv, static_cast<size_t>(argc)});
   offer_sparse_cases(menu);
+  offer_footprints(menu);
+  offer_forks(menu);
   return menu.finish(kCases);
 }

@@ -1,18 +1,16 @@
-#include "memory/sparse.hpp"
-
+// Heaps of which the program touches or keeps only a small part.
 #include <malloc.h>
 #include <sys/mman.h>
 
 #include <algorithm>
-#include <cstring>
+
+#include "memory/cases.hpp"
 
 namespace poolalloc::bench {
 namespace {
 
 constexpr auto kSizes =
     std::to_array<size_t>({8 * kKiB, 16 * kKiB, 128 * kKiB, kMiB, 8 * kMiB, 64 * kMiB});
-
-void fill(char* first, size_t bytes) { escape(std::memset(first, 1, bytes)); }
 
 void table(size_t size) { fill(checked(std::calloc(1, size)), 1); }
 

@@ -29,13 +29,13 @@ def count(text: str) -> int:
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="scripts/bench.sh", allow_abbrev=False,
-        description="Measures poolalloc beside other allocators, for about 12 minutes.")
+        description="Measures poolalloc beside other allocators, for about 13 minutes.")
     add = parser.add_argument
     add("filters", nargs="*", metavar="FILTER",
         help=f"a workload, a pattern such as 'burst-*', or a group: {', '.join(catalog.GROUPS)}")
     add("--full", action="store_true",
         help="all peers in all groups, more rounds, a rematch, poolalloc without huge pages, and "
-             "the cost of an epoch")
+             f"the groups that otherwise run only when named: {', '.join(catalog.SLOW_GROUPS)}")
     add("--list", action="store_true", help="list the workloads and allocators")
     add("--peers", metavar="A,B", help="only these allocators beside poolalloc")
     add("--library", action="append", default=[], metavar="'[NAME=]PATH [VARIABLE=VALUE...]'",
@@ -56,7 +56,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--amend", action="store_true",
         help="keep the last results in the output folder for the workloads that do not run")
     add("--update-docs", action="store_true",
-        help="rewrite the tables and charts of docs/benchmarks.md")
+        help="rewrite the parts of docs/benchmarks.md whose groups have run")
     add("--build", type=Path, default=SOURCE / "build/benchmarks", help=argparse.SUPPRESS)
     return parser.parse_intermixed_args()
 
@@ -103,8 +103,7 @@ def choose_workloads(known: list[Workload], options: argparse.Namespace) -> list
     for pattern in options.filters:
         if not any(matches(workload, pattern) for workload in known):
             raise ValueError(f"no workload matches '{pattern}'; try --list")
-    patterns = options.filters or [group for group in catalog.GROUPS
-                                   if options.full or group != "epoch"]
+    patterns = options.filters or (catalog.GROUPS if options.full else catalog.DEFAULT_GROUPS)
     return [entry for entry in known if any(matches(entry, pattern) for pattern in patterns)]
 
 

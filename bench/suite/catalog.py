@@ -18,17 +18,31 @@ NO_HUGE = "poolalloc-no-huge"
 LIMITED = {70: "poolalloc-limit-70", 88: "poolalloc-limit-88"}
 VARIANTS = (EARLIER, NO_RSEQ, NO_HUGE, *LIMITED.values())
 
+BASELINES = ("glibc", "jemalloc")
+
 CHURN = "cliff/churn"
 CHURN_LIVE_MIB = 279
 
 # In "self", poolalloc is compared only with itself or with an earlier build.
-GROUPS = ("synthetic", "burst", "real", "latency", "cliff", "sweep", "self", "long-lived",
-          "memory", "sparse", "epoch")
+DEFAULT_GROUPS = ("synthetic", "burst", "real", "aged", "latency", "order", "big", "cliff", "sweep",
+                  "self", "long-lived", "memory", "sparse")
+# These run when they are named, and with --full.
+SLOW_GROUPS = ("footprint", "pauses", "forks", "services", "epoch")
+GROUPS = (*DEFAULT_GROUPS, *SLOW_GROUPS)
 TIMED_GROUPS = ("synthetic", "real")
 MEMORY_GROUPS = ("long-lived", "memory", "sparse")
-SPEED_GROUPS = ("synthetic", "burst", "real", "latency")
-PEER_GROUPS = (*SPEED_GROUPS, "cliff", "sweep", *MEMORY_GROUPS)
+SPEED_GROUPS = ("synthetic", "burst", "real", "aged", "latency")
+# What is judged against glibc and jemalloc. The other pauses differ only in settings of ours.
+BASELINE_WORK = ("order", "big/[!p]*", "footprint", "forks", "services", "pauses/thread/*",
+                 "pauses/refused", "pauses/crowd", "pauses/many-threads")
+PEER_GROUPS = (*SPEED_GROUPS, "cliff", "sweep", *MEMORY_GROUPS, *BASELINE_WORK)
+# No figure of these is a time, so they run side by side; but for the exceptions.
+UNTIMED = (*MEMORY_GROUPS, "order", "footprint", "forks", "services")
 TIMED_MEMORY_CASES = ("grow-buffers", "sparse-calloc")
+TIMED_EXCEPTIONS = (*TIMED_MEMORY_CASES, "forks/time-*", "services/*-load")
+# In which an earlier build shows what "as good as before" means.
+HEALING_CASES = ("ebb", "redis-ebb", "survivors")
+IDLE_CASES = ("idle-threads", "idle-single", "idle-forked")
 # Any other workload is in the group that its name begins with, or else in its program's.
 GROUP_BY_NAME = {"latency": "latency", "address-space": "self", "swing": "self"}
 
@@ -39,15 +53,16 @@ MEMORY_HEADLINES = ("ebb", "redis-ebb", "drifting", "survivors", "mid", "wide", 
 # The default run spends its time on the peers that come closest, and those that a target names.
 # By peer: what it runs, and where it gets only one round.
 DEFAULT_SHARES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "glibc": ((*SPEED_GROUPS, "cliff", "sweep", "memory", "sparse", *MEMORY_HEADLINES),
+    "glibc": ((*SPEED_GROUPS, "cliff", "sweep", "memory", "sparse", *MEMORY_HEADLINES,
+               *BASELINE_WORK),
               ("synthetic", "burst")),
     "jemalloc": (PEER_GROUPS, ("synthetic", "burst")),
-    "jemalloc-thp": (("real", "latency"), ()),
+    "jemalloc-thp": (("real", "aged", "latency"), ()),
     "jemalloc-bg": (("idle-threads", "ebb"), ()),
     "mimalloc": ((), ()),
     "mimalloc-large": (SPEED_GROUPS, ("synthetic", "burst")),
     "mimalloc3": ((*SPEED_GROUPS, "sweep"), ("synthetic", "burst", "real")),
-    "mimalloc3-next": ((*SPEED_GROUPS, "sweep", *MEMORY_HEADLINES), ()),
+    "mimalloc3-next": ((*SPEED_GROUPS, "order", "sweep", *MEMORY_HEADLINES), ()),
     "gperftools": (SPEED_GROUPS, ("synthetic", "burst", "real")),
 }
 
@@ -132,7 +147,8 @@ def allocators(build: Path, full: bool) -> list[Allocator]:
 
 
 def earlier_build(library: str) -> Allocator:
-    return Allocator(EARLIER, library, (), ("synthetic", "real", "swing"))
+    return Allocator(EARLIER, library, (),
+                     ("synthetic", "real", "swing", "forks/time-*", *HEALING_CASES, *IDLE_CASES))
 
 
 def python_program() -> str:
@@ -141,10 +157,13 @@ def python_program() -> str:
 
 
 def real_programs(scratch: Path) -> list[Workload]:
+    on_malloc = ("PYTHONMALLOC=malloc", "PYTHONHASHSEED=1")
     return [
+        Workload("aged/python", "aged",
+                 "CPython with PYTHONMALLOC=malloc: 20 jobs of four kinds in one process",
+                 (python_program(), str(PROGRAMS / "python_jobs.py")), on_malloc),
         Workload("python", "real", "CPython with PYTHONMALLOC=malloc: parsing, compiling, JSON",
-                 (python_program(), str(PROGRAMS / "python_job.py")),
-                 ("PYTHONMALLOC=malloc", "PYTHONHASHSEED=1")),
+                 (python_program(), str(PROGRAMS / "python_job.py")), on_malloc),
         Workload("lua", "real", "Lua, which allocates only through realloc: tables, strings, trees",
                  ("lua5.4", str(PROGRAMS / "lua_job.lua"))),
         Workload("g++", "real", "g++ -O2 on a file that uses the standard containers",
@@ -180,7 +199,8 @@ def workloads(build: Path, scratch: Path, scale: float, drift_seconds: float) ->
              + real_programs(scratch)
              + own_workloads(build / "bench/sweep-cells", "sweep", scale)
              + own_workloads(build / "bench/long-lived", "long-lived", scale, drift_seconds)
-             + own_workloads(build / "bench/memory-cases", "memory", scale))
+             + own_workloads(build / "bench/memory-cases", "memory", scale)
+             + own_workloads(build / "bench/real-services", "services", scale))
     epoch_program = build / "bench/epoch-cost"
     if epoch_program.exists():  # a build of the tests leaves it out
         found += own_workloads(epoch_program, "epoch", scale)

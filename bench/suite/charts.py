@@ -7,7 +7,7 @@ from .canvas import GRID, INK, WIDTH, Canvas, colour_of, is_tuned
 from .catalog import OURS, VARIANTS
 from .results import NotMeasured, Results
 
-RATIO_GROUPS = ("real", "synthetic", "burst")
+RATIO_GROUPS = ("real", "aged", "synthetic", "burst")
 PANELS = {"redis-ebb": "Redis, its maxmemory cut from 300 MiB to 50",
           "drifting": "A cache of 64 MiB whose entries grow",
           "survivors": "A cache of 32 MiB, and two bursts with survivors",

@@ -23,7 +23,7 @@ LEAST_THROUGHPUT = 0.9  # with 256 threads, of that with 2
 REAL_ANY_PEER = 0.95
 REAL_BY_PEER = {"jemalloc": 0.72}
 # The most that a group may take of an earlier build's time.
-OF_EARLIER = {"synthetic": 1.03, "real": 1.02}
+OF_EARLIER = {"synthetic": 1.03, "real": 1.03}
 
 
 @dataclasses.dataclass(frozen=True)

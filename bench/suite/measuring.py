@@ -6,7 +6,8 @@ import subprocess
 from pathlib import Path
 from typing import Any, Iterator
 
-from .catalog import MEMORY_GROUPS, OURS, TIMED_MEMORY_CASES, Allocator, Workload, output_of
+from .catalog import (OURS, TIMED_EXCEPTIONS, TIMED_MEMORY_CASES, UNTIMED, Allocator, Workload,
+                      output_of)
 
 # By allocator: "error", and for each metric its median, range, samples and ratio.
 Outcomes = dict[str, dict[str, Any]]
@@ -36,7 +37,7 @@ def interleaved(build: Path, workload: Workload, allocators: list[Allocator],
 
 
 def is_timed(workload: Workload) -> bool:
-    return workload.group not in MEMORY_GROUPS or workload.name in TIMED_MEMORY_CASES
+    return not workload.matches(*UNTIMED) or workload.matches(*TIMED_EXCEPTIONS)
 
 
 def entrants(workload: Workload, allocators: list[Allocator]) -> list[Allocator]:

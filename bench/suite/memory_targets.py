@@ -1,10 +1,18 @@
 """The targets for memory."""
 from functools import partial
 
-from .catalog import NO_HUGE, OURS, TIMED_GROUPS
+from .catalog import EARLIER, HEALING_CASES, IDLE_CASES, NO_HUGE, OURS, TIMED_GROUPS
 from .results import Check, Finding, NotMeasured, Results, at_most, none_above
 
 EBB_RELATIVES = ["ebb-small", "ebb-large", "ebb-third", "ebb-threads"]
+SERVICE_SIZES = {
+    "services/postgres-load": ["held_mib"],
+    "services/postgres-idle": ["idle_mib", "after_sort_mib"],
+    "services/prefork-load": ["held_mib"],
+    "services/prefork-idle": ["held_mib", "idle_mib"],
+    "services/redis-load": ["held_mib"],
+    "services/redis-save": ["saving_mib", "after_save_mib"],
+}
 
 
 def peak_memory(groups: tuple[str, ...], most: float, results: Results) -> Finding:
@@ -17,15 +25,44 @@ def startup_memory(results: Results) -> Finding:
     return ours - plain < 300, f"{ours - plain:.0f} KiB"
 
 
-def share_of_allowance(results: Results, case: str) -> float:
-    """Of a sparse case. Above 1, the target is missed."""
-    best = min(results.median(case, peer, "held_mib") for peer in ("glibc", "jemalloc"))
-    return results.median(case, OURS, "held_mib") / (1.25 * best + 24)
+def share_of_allowance(results: Results, case: str, factor: float = 1.15, extra_mib: float = 8,
+                       metric: str = "held_mib") -> float:
+    """Above 1, the target is missed."""
+    allowance = factor * results.baseline(case, metric) + extra_mib
+    return results.median(case, OURS, metric) / allowance
 
 
 def sparse_cases(results: Results) -> Finding:
-    return none_above(1, {name: share_of_allowance(results, name)
+    return none_above(1, {name: share_of_allowance(results, name, 1.25, 24)
                           for name in results.all_names("sparse")})
+
+
+def footprints(results: Results) -> Finding:
+    return none_above(1, {name: share_of_allowance(results, name)
+                          for name in results.all_names("footprint")})
+
+
+def families(results: Results) -> Finding:
+    return none_above(1, {
+        name: share_of_allowance(results, name, extra_mib=8 + 8 * 4 * name.endswith("a-request"))
+        for name in results.all_names("forks") if not name.startswith("forks/time-")})
+
+
+def services(results: Results) -> Finding:
+    return none_above(1.1, {
+        f"{name} ({metric})": share_of_allowance(results, name, 1, 0, metric)
+        for name in results.all_names("services") for metric in SERVICE_SIZES[name]})
+
+
+def peak_against_earlier(results: Results) -> Finding:
+    ratio = results.ratio(results.all_names(*TIMED_GROUPS), OURS, EARLIER, "peak_mib")
+    return ratio <= 1, f"{ratio:.3f}"
+
+
+def held_against_earlier(results: Results) -> Finding:
+    return none_above(1, {
+        name: results.median(name, OURS, "held_mib")
+        / (results.median(name, EARLIER, "held_mib") + 2) for name in HEALING_CASES + IDLE_CASES})
 
 
 def drifting(results: Results) -> Finding:
@@ -61,12 +98,18 @@ TARGETS: list[tuple[str, Check]] = [
     ("Memory added to a trivial process: under 300 KiB", startup_memory),
     ("Sparse cases: share of an allowance of 1.25 times the better of glibc and jemalloc, plus "
      "24 MiB", sparse_cases),
+    ("Footprints: share of an allowance of 1.15 times the same, plus 8 MiB", footprints),
+    ("Forked workers: share of the same allowance, with 4 MiB more for each after a request",
+     families),
+    ("Services: at most 1.10 of what the better of glibc and jemalloc holds", services),
+    ("Against the earlier build: peak memory, geometric mean, no higher", peak_against_earlier),
+    ("Against the earlier build: healing and idle release, as a share of its figure plus 2 MiB",
+     held_against_earlier),
     ("Scattered survivors (without a trim, with one): at most 24 MiB",
      partial(at_most, ["sparse/survivors", "sparse/survivors-trim"], "held_mib", 24,
              "{:.1f} MiB")),
     ("Idle after a burst (16 threads, one thread, forked child): at most 24 MiB",
-     partial(at_most, ["idle-threads", "idle-single", "idle-forked"], "held_mib", 24,
-             "{:.1f} MiB")),
+     partial(at_most, list(IDLE_CASES), "held_mib", 24, "{:.1f} MiB")),
     ("1,000 blocked threads: at most 20 MiB",
      partial(at_most, ["many-threads"], "held_mib", 20, "{:.1f} MiB")),
     ("One size after another (six, four): peak at most 1.10 of the live bytes",

@@ -1,26 +1,28 @@
 """Rewrites the figures of docs/benchmarks.md: the headlines of a run, and its losses."""
+import dataclasses
+import sys
 import textwrap
 from functools import partial
 from pathlib import Path
+from typing import Callable
 
 from . import cliffs, report, tables
 from .catalog import MEMORY_GROUPS, MEMORY_HEADLINES, OURS, TIMED_MEMORY_CASES, VARIANTS
 from .results import NotMeasured, Results
 
-BEGIN, END = "<!-- results: begin -->", "<!-- results: end -->"
 # A smaller difference is no loss.
 LOSS = 1.1
 LOSS_MIB = 8
 MOST_LOSSES_NAMED = 8
+MOST_CELLS_NAMED = 4
 
 
-def paragraph(text: str, indent: str = "") -> str:
-    return textwrap.fill(text, 100, subsequent_indent=indent, break_on_hyphens=False,
-                         break_long_words=False)
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False)
 
 
 def versions(results: Results) -> str:
-    used = results.allocators(list(results.data["workloads"]))
+    used = results.allocators(results.names("real"))
     return paragraph("Allocators: " + "; ".join(
         " ".join([name, entry["version"], *(f"`{text}`" for text in entry["settings"])])
         for name, entry in results.data["allocators"].items()
@@ -39,6 +41,7 @@ def speed_table(results: Results) -> str:
     rows += [(f"**{len(results.names(group))} {label}**", results.names(group), "seconds")
              for group, label in [("real", "real programs"), ("synthetic", "synthetic workloads"),
                                   ("burst", "bursts of small blocks")]]
+    rows += [(name, [name], "seconds") for name in results.names("aged")]
     rows += [("latency at p99.9", ["latency"], "p99.9_ns"),
              ("latency at p99.99", ["latency"], "p99.99_ns"),
              ("peak memory, real", real, "peak_mib"),
@@ -72,56 +75,100 @@ def behind(results: Results, names: list[str]) -> dict[str, float]:
     return found
 
 
-def losses(results: Results) -> str:
-    lists = {
-        "Time, over that of the peer named": behind(
-            results, results.names("real", "synthetic", "burst") + list(TIMED_MEMORY_CASES)),
-        "Memory, over that of the peer named": behind(
-            results, [name for name in results.names(*MEMORY_GROUPS)
-                      if name not in (*TIMED_MEMORY_CASES, "steady", "drift")]),
-        f"Cliffs and cells above {cliffs.LIMIT} times the better of glibc and jemalloc": {
-            f"`{name}`": height
-            for name, height in cliffs.above(results, cliffs.LIMIT, "cliff", "sweep").items()}}
-    lines = []
-    for title, ratios in lists.items():
-        worst = sorted(ratios, key=lambda name: -ratios[name])[:MOST_LOSSES_NAMED]
-        rest = f", and {len(ratios) - len(worst)} smaller" if len(ratios) > len(worst) else ""
-        named = ", ".join(f"{ratios[name]:.2f} on {name}" for name in worst)
-        lines.append(paragraph(f"- {title}: {named or 'none'}{rest}.", "  "))
-    return "\n".join(lines)
+def losses(title: str, ratios: dict[str, float]) -> str:
+    worst = sorted(ratios, key=lambda name: -ratios[name])[:MOST_LOSSES_NAMED]
+    rest = f", and {len(ratios) - len(worst)} smaller" if len(ratios) > len(worst) else ""
+    named = ", ".join(f"{ratios[name]:.2f} on {name}" for name in worst)
+    return paragraph(f"{title}: {named or 'none'}{rest}.")
 
 
-def figures(results: Results, directory: Path) -> str:
-    """Writes the charts too."""
-    def chart(name: str) -> str:
-        return report.write_chart(results, f"benchmark-{name}.svg", directory, "images")
-
-    return "\n\n".join(filter(None, [
-        paragraph(tables.occasion(results)), versions(results),
-        "## Speed",
-        "Each figure is poolalloc's median divided by the peer's, or a geometric mean of such "
-        "ratios.\nBelow 1, poolalloc is ahead.",
-        speed_table(results), chart("ratios"), chart("sweep"),
-        "## Memory", chart("healing"), chart("timelines"), memory_table(results),
-        "## Losses", losses(results)]))
+# Writes the chart of that name, and returns the Markdown that shows it.
+Chart = Callable[[str], str]
 
 
-def rewrite(results: Results, page: Path) -> None:
-    """Replaces what stands between the page's two markers."""
-    before, _, rest = page.read_text(encoding="utf-8").partition(BEGIN)
-    _, found, after = rest.partition(END)
-    if not found:
-        raise ValueError(f"{page} lacks the markers {BEGIN} and {END}")
-    page.write_text(f"{before}{BEGIN}\n\n{figures(results, page.parent)}\n\n{END}{after}",
-                    encoding="utf-8")
+def speed(results: Results, chart: Chart) -> list[str]:
+    timed = results.names("real", "aged", "synthetic", "burst")
+    return [versions(results), speed_table(results), chart("ratios"),
+            losses("Losses in time, over that of the peer named", behind(results, timed))]
+
+
+def sweep(results: Results, chart: Chart) -> list[str]:
+    heights = cliffs.above(results, cliffs.LIMIT, "cliff", "sweep")
+    return [chart("sweep"),
+            losses(f"Cliffs and cells above {cliffs.LIMIT} times the better of glibc and jemalloc",
+                   {f"`{name}`": height for name, height in heights.items()})]
+
+
+def memory(results: Results, chart: Chart) -> list[str]:
+    cases = [name for name in results.names(*MEMORY_GROUPS) if name not in ("steady", "drift")]
+    return [chart("healing"), chart("timelines"), memory_table(results),
+            losses("Losses, over the figure of the peer named", behind(results, cases))]
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """What stands between two markers of the page."""
+    name: str
+    groups: tuple[str, ...]
+    # By default, a table of the groups' figures.
+    draw: Callable[[Results, Chart], list[str]] | None = None
+
+    def markers(self) -> tuple[str, str]:
+        return f"<!-- {self.name}: begin -->", f"<!-- {self.name}: end -->"
+
+    def is_measured(self, results: Results) -> bool:
+        return all(results.outcomes(name) for name in results.all_names(*self.groups)
+                   if name != "drift")
+
+    def source(self, results: Results) -> str:
+        runs = [run for run in results.data["runs"]
+                if set(run.get("groups", self.groups)) & set(self.groups)]
+        commands = " and ".join(dict.fromkeys(f"`{run['command']}`" for run in runs))
+        return paragraph(f"Measured by {commands} on {runs[-1]['date']}, with poolalloc "
+                         f"{results.data['allocators'][OURS]['version']}. "
+                         f"Hardware: {results.data['hardware']}.")
+
+    def text(self, results: Results, directory: Path) -> str:
+        def chart(name: str) -> str:
+            return report.write_chart(results, f"benchmark-{name}.svg", directory, "images")
+
+        blocks = (self.draw(results, chart) if self.draw else
+                  [tables.figure_table(results, results.names(*self.groups))])
+        return "\n\n".join(filter(None, [*blocks, self.source(results)]))
+
+
+PARTS = (
+    Part("speed", ("real", "aged", "synthetic", "burst", "latency"), speed),
+    Part("order", ("order",)),
+    Part("big", ("big",)),
+    Part("sweep", ("cliff", "sweep"), sweep),
+    Part("pauses", ("pauses",), lambda results, _: [tables.pause_tables(results)]),
+    Part("memory", MEMORY_GROUPS, memory),
+    Part("footprint", ("footprint",),
+         lambda results, _: [tables.footprint_tables(results, MOST_CELLS_NAMED)]),
+    Part("forks", ("forks",)),
+    Part("services", ("services",)),
+)
+
+
+def rewrite(results: Results, page: Path, parts: list[Part]) -> None:
+    text = page.read_text(encoding="utf-8")
+    for part in parts:
+        begin, end = part.markers()
+        before, _, rest = text.partition(begin)
+        _, found, after = rest.partition(end)
+        if not found:
+            raise ValueError(f"{page} lacks the markers {begin} and {end}")
+        text = f"{before}{begin}\n\n{part.text(results, page.parent)}\n\n{end}{after}"
+    page.write_text(text, encoding="utf-8")
 
 
 def update(results: Results, page: Path) -> None:
-    """Like rewrite, but only from a run that can stand for the whole suite."""
-    missing = [name for name, group in results.data["catalog"].items()
-               if group not in ("self", "epoch") and name != "drift" and not results.outcomes(name)]
-    if missing:
-        raise ValueError(f"{page.name} is unchanged, as '{missing[0]}' did not run; see --amend")
+    """Rewrites each part of which every workload has run."""
+    parts = [part for part in PARTS if part.is_measured(results)]
+    if not parts:
+        raise ValueError(f"{page.name} is unchanged, as no part of it was measured in full")
     if results.data["scale"] != 1 or results.problems():
         raise ValueError(f"{page.name} is unchanged, as the work was scaled or a run failed")
-    rewrite(results, page)
+    rewrite(results, page, parts)
+    print(f"Rewritten in {page.name}:", ", ".join(part.name for part in parts), file=sys.stderr)

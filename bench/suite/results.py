@@ -1,8 +1,9 @@
 """A run's results as they are stored in JSON, and the questions that the report asks of them."""
+import fnmatch
 import math
 from typing import Any, Callable, Iterable
 
-from .catalog import OURS, VARIANTS
+from .catalog import BASELINES, OURS, VARIANTS
 
 
 class NotMeasured(Exception):
@@ -26,6 +27,13 @@ class Results:
     def all_names(self, *groups: str) -> list[str]:
         """Like names, for a figure that is void if a filter left some of them out."""
         return [name for name, group in self.data["catalog"].items() if group in groups]
+
+    def matching(self, pattern: str) -> list[str]:
+        """Like all_names, but never empty."""
+        names = fnmatch.filter(self.data["catalog"], pattern)
+        if not names:
+            raise NotMeasured
+        return names
 
     def outcomes(self, workload: str) -> dict[str, Any]:
         outcomes: dict[str, Any] = self.data["workloads"].get(workload, {}).get("allocators", {})
@@ -72,6 +80,10 @@ class Results:
     def against_best(self, workload: str, peers: Iterable[str] | None = None) -> float:
         """poolalloc's time over that of the fastest of `peers`, or of all."""
         return self.ratio([workload], OURS, self.lowest(workload, peers or self.peers([workload])))
+
+    def baseline(self, workload: str, metric: str) -> float:
+        """The lower of glibc's and jemalloc's."""
+        return min(self.median(workload, peer, metric) for peer in BASELINES)
 
     def rematches(self) -> dict[str, Any]:
         """By the name of the contest."""

@@ -13,6 +13,8 @@ from .results import Results
 # Of a timed workload, in the default run and in the full one. The others run once.
 USUAL_ROUNDS = (3, 5)
 ROUNDS = {"latency": (1, 3), "sweep": (1, 3), "epoch": (1, 3), "swing": (2, 5)}
+# These are long, and their figures are no close calls, so --rounds leaves them alone.
+ONE_ROUND = ("pauses/*/*", "pauses/many-threads", "big/promotion")
 SECOND_LOOK_ROUNDS = 3
 SECOND_LOOK_SECONDS = 25
 SECONDS_BETWEEN_SAVES = 30
@@ -41,7 +43,8 @@ class Session:
             "catalog": {workload.name: workload.group for workload in known},
             "allocators": {entry.name: {"version": machine.allocator_version(entry, plan.build),
                                         "settings": entry.settings} for entry in plan.allocators},
-            "runs": [{"command": plan.command, "date": str(datetime.date.today()), "seconds": 0}],
+            "runs": [{"command": plan.command, "date": str(datetime.date.today()), "seconds": 0,
+                      "groups": sorted({workload.group for workload in plan.workloads})}],
             "workloads": {},
         })
 
@@ -78,7 +81,8 @@ class Session:
         plan = self.plan
         for workload in filter(measuring.is_timed, plan.workloads):
             rounds = ROUNDS.get(workload.name, ROUNDS.get(workload.group, USUAL_ROUNDS))
-            self.time(workload, plan.rounds or rounds[plan.full])
+            self.time(workload,
+                      1 if workload.matches(*ONE_ROUND) else plan.rounds or rounds[plan.full])
         if not plan.rounds and not plan.full:
             self.look_again_at_cells()
         for workload, outcomes in measuring.untimed(

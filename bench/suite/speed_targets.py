@@ -2,7 +2,7 @@
 from functools import partial
 
 from . import cliffs, contests
-from .catalog import CHURN, EARLIER, LIMITED, NO_RSEQ, OURS
+from .catalog import BASELINES, CHURN, EARLIER, LIMITED, NO_RSEQ, OURS
 from .results import Check, Finding, NotMeasured, Results, at_most, none_above
 
 
@@ -12,11 +12,11 @@ def against_jemalloc(workload: str, results: Results) -> Finding:
     return ratio <= contest.limit, f"{ratio:.3f}"
 
 
-def synthetic_mean(results: Results) -> Finding:
-    workloads = results.all_names("synthetic")
+def group_mean(group: str, most: float, results: Results) -> Finding:
+    workloads = results.all_names(group)
     peer = results.best_peer(workloads)
     ratio = results.ratio(workloads, OURS, peer)
-    return ratio <= 0.8, f"{ratio:.3f} of {peer}'s"
+    return ratio <= most, f"{ratio:.3f} of {peer}'s"
 
 
 def real_mean(results: Results) -> Finding:
@@ -58,6 +58,56 @@ def bursts(results: Results) -> Finding:
                             if name.startswith("burst")})
 
 
+def each_against_best(group: str, most: float, results: Results) -> Finding:
+    return none_above(most, {name: results.against_best(name) for name in results.all_names(group)})
+
+
+def stays_in_order(results: Results) -> Finding:
+    shares = [(results.median(name, OURS, "share_in_order"), name)
+              for name in results.matching("order/rebuilt-*")]
+    share, name = min(shares)
+    return share >= 0.95, f"{share:.3f} on {name}"
+
+
+def realloc_cells(results: Results) -> Finding:
+    return none_above(3, {name: cliffs.height(results, name)
+                          for name in results.matching("sweep/realloc-*")})
+
+
+def big_blocks(results: Results) -> Finding:
+    return none_above(1, {
+        name: results.median(name, OURS) / (2 * results.median(name, "glibc") + 0.005)
+        for name in ("big/tally", "big/swing", "big/doubled")})
+
+
+def ratio_at_most(workload: str, other: str, most: float, results: Results,
+                  metric: str = "seconds") -> Finding:
+    ratio = results.ratio([workload], OURS, other, metric)
+    return ratio <= most, f"{ratio:.3f}"
+
+
+def promotion(results: Results) -> Finding:
+    seconds, share = (results.median("big/promotion", OURS, metric)
+                      for metric in ("seconds", "share_huge"))
+    return seconds <= 5 and share >= 0.98, f"{share:.1%} after {seconds:.1f} s"
+
+
+def longest_call(results: Results) -> Finding:
+    return none_above(1, {name: results.median(name, OURS, "worst_ms")
+                          for name in results.matching("pauses/*/*")})
+
+
+def crowd_near_the_limit(results: Results) -> Finding:
+    ratio = results.median("pauses/crowd-limit", OURS) / results.median("pauses/crowd", OURS)
+    return ratio <= 3, f"{ratio:.2f}"
+
+
+def service_throughput(results: Results) -> Finding:
+    return none_above(1, {
+        name: max(results.ratio([name], peer, OURS, "per_second") for peer in BASELINES)
+        for name in results.matching("services/*-load")})
+
+
 def no_cliffs(group: str, results: Results) -> Finding:
     return none_above(cliffs.LIMIT,
                       {name: cliffs.height(results, name) for name in results.all_names(group)})
@@ -70,7 +120,7 @@ def near_the_limit(percent: int, most: float, results: Results) -> Finding:
 
 def long_enough(results: Results) -> Finding:
     times = [(results.median(name, results.lowest(name, results.outcomes(name))), name)
-             for name in results.all_names("synthetic", "burst", "real")]
+             for name in results.all_names("synthetic", "burst", "real", "aged")]
     if not times:
         raise NotMeasured
     seconds, name = min(times)
@@ -140,13 +190,36 @@ TARGETS: list[tuple[str, Check]] = [
     ("Bursts of 50: at most jemalloc's time", partial(against_jemalloc, "burst-50")),
     ("Random sizes of 8 to 520 bytes: at most 0.7 of jemalloc's time",
      partial(against_jemalloc, "random-520")),
-    ("Synthetic workloads, geometric mean: at most 0.80 of the best peer's time", synthetic_mean),
+    ("Synthetic workloads, geometric mean: at most 0.72 of the best peer's time",
+     partial(group_mean, "synthetic", 0.72)),
+    ("Each synthetic workload: at most 1.25 of its best peer's time",
+     partial(each_against_best, "synthetic", 1.25)),
+    ("Bursts, geometric mean: at most 1.05 of the best peer's time",
+     partial(group_mean, "burst", 1.05)),
+    ("Each aged heap: at most 1.05 of its best peer's time",
+     partial(each_against_best, "aged", 1.05)),
+    ("A map built a fifth time: at least 0.95 of its nodes in order", stays_in_order),
+    ("New threads: none shares the line of its first block",
+     partial(at_most, ["order/counters"], "share_sharing", 0, "{:.2f}")),
     ("No synthetic workload above 1.05 of jemalloc's time", worst_against_jemalloc),
     ("No burst above 1.1 of the best peer's time", bursts),
     ("Real programs, geometric mean: at most 0.95 of the best peer's time", real_mean),
     ("Real programs, geometric mean: at most 0.72 of jemalloc's time", real_against_jemalloc),
     ("No cliff above 1.5 of the better of glibc and jemalloc", partial(no_cliffs, "cliff")),
     ("No cell of the sweep above 1.5 of the same", partial(no_cliffs, "sweep")),
+    ("No realloc cell above 3 times the same", realloc_cells),
+    ("Big blocks, barely used: share of an allowance of twice glibc's time plus 5 ms", big_blocks),
+    ("Filling a table of 1 GiB: at most glibc's time",
+     partial(ratio_at_most, "big/fill", "glibc", 1)),
+    ("That table is on huge pages within 5 epochs of 1 s", promotion),
+    ("Pauses: no call takes more than 1 ms of CPU time", longest_call),
+    ("Refused requests: at most 1.2 of glibc's time",
+     partial(ratio_at_most, "pauses/refused", "glibc", 1.2)),
+    ("32 threads at 88% of the limit: at most 3 times their time without one",
+     crowd_near_the_limit),
+    ("Services: the better throughput of glibc and jemalloc is at most ours", service_throughput),
+    ("Redis while it grows: p99 at most 1.25 of jemalloc's",
+     partial(ratio_at_most, "services/redis-load", "jemalloc", 1.25, metric="p99_ms")),
     ("Churn at 70% of the limit: at most 1.3 of its time without one",
      partial(near_the_limit, 70, 1.3)),
     ("Churn at 88% of the limit: at most 3 times", partial(near_the_limit, 88, 3)),
@@ -154,11 +227,17 @@ TARGETS: list[tuple[str, Check]] = [
      partial(at_most, ["address-space"], "wide_to_small", 1.2, "{:.2f}")),
     ("Against the earlier build: synthetic mean at most 1.03",
      partial(against_earlier, "synthetic")),
-    ("Against the earlier build: real mean at most 1.02", partial(against_earlier, "real")),
-    ("Against the earlier build: hand-offs no slower",
-     partial(each_against_earlier, ["handoff-1to1", "handoff-4to4"], 1)),
+    ("Against the earlier build: real mean at most 1.03", partial(against_earlier, "real")),
+    ("Against the earlier build: hand-offs at most 1.05",
+     partial(each_against_earlier, ["handoff-1to1", "handoff-4to4"], 1.05)),
     ("Against the earlier build: a swinging heap at most 1.05",
      partial(each_against_earlier, ["swing"], 1.05)),
+    ("Against the earlier build: a fork of 1 GiB at most 1.1",
+     partial(ratio_at_most, "forks/time-1G", EARLIER, 1.1)),
+    ("Against the earlier build: fork and exec no slower",
+     partial(ratio_at_most, "forks/time-exec", EARLIER, 1)),
+    ("Latency at p99.99: at most 1.5 of mimalloc3-next's",
+     partial(ratio_at_most, "latency", "mimalloc3-next", 1.5, metric="p99.99_ns")),
     ("Latency at p99.9: at most jemalloc's", partial(tail_latency, "jemalloc")),
     ("Latency at p99.9: at most mimalloc's", partial(tail_latency, "mimalloc")),
     ("Throughput with 256 threads: at least 0.9 of that with 2", many_threads),

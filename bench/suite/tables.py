@@ -1,9 +1,12 @@
 """The report in Markdown, with columns padded so that it reads well in a terminal too."""
+import contextlib
+import fnmatch
 from functools import partial
 from typing import Callable
 
 from . import cliffs, contests, rematch
-from .catalog import NO_HUGE, OURS, TIMED_GROUPS
+from .catalog import BASELINES, NO_HUGE, OURS, TIMED_GROUPS
+from .memory_targets import share_of_allowance
 from .results import NotMeasured, Results
 from .targets import Verdict
 
@@ -22,6 +25,27 @@ MEMORY_COLUMNS = {
     "swing": ("seconds", "CPU ms", 1000),
     "address-space": ("wide_to_small", "wide / small", 1),
 }
+# By the first pattern that a workload matches: each metric to show, its label, and a factor.
+FIGURES: dict[str, list[tuple[str, str, int]]] = {
+    "order/counters": [("share_sharing", "share of threads", 1)],
+    "order/*": [("share_in_order", "share in order", 1)],
+    "big/promotion": [("seconds", "s", 1), ("share_huge", "share on huge pages", 1)],
+    "big/fill": [("seconds", "ms", 1000)],
+    "big/*": [("seconds", "CPU ms", 1000)],
+    "pauses/refused": [("seconds", "CPU ms", 1000)],
+    "pauses/crowd*": [("ns_per_operation", "CPU ns for a KiB", 1)],
+    "pauses/many-threads": [("seconds", "s to start", 1),
+                            ("idle_cpu_ms_per_second", "then CPU ms a second", 1)],
+    "pauses/find-pages": [("ns_per_operation", "CPU ns for a pair", 1),
+                          ("wide_to_small", "over that in a small heap", 1)],
+    "forks/time-*": [("seconds", "ms in all", 1000), ("call_ms", "ms in `fork`", 1)],
+    "*": [("held_mib", "MiB", 1), ("idle_mib", "MiB when idle", 1),
+          ("after_sort_mib", "MiB after the sorts", 1), ("saving_mib", "MiB while it saves", 1),
+          ("after_save_mib", "MiB afterwards", 1), ("per_second", "requests a second", 1),
+          ("p99_ms", "p99 in ms", 1)],
+}
+FOOTPRINT_CELL = "footprint/*/*"
+PAUSE = "pauses/*/*"
 MOST_CELLS_LISTED = 50
 
 
@@ -142,6 +166,68 @@ def sweep_tables(results: Results) -> str:
                         cliff_table(results, list(cliffs.above(results, cliffs.LIMIT, "sweep")))])
 
 
+def figure_table(results: Results, names: list[str]) -> str:
+    allocators = results.allocators(names)
+    rows = [["case", *allocators]]
+    for name in names:
+        figures = next(FIGURES[key] for key in FIGURES if fnmatch.fnmatchcase(name, key))
+        rows += [row(f"{name}, {label}", allocators,
+                     partial(value_cell, results, name, metric, factor))
+                 for metric, label, factor in figures
+                 if metric in results.outcomes(name).get(OURS, {})]
+    return table(rows)
+
+
+def split(names: list[str], pattern: str) -> tuple[list[str], list[str]]:
+    """Those that match, and the others."""
+    matching = fnmatch.filter(names, pattern)
+    return matching, [name for name in names if name not in matching]
+
+
+def footprint_tables(results: Results, most_listed: int = MOST_CELLS_LISTED) -> str:
+    """The programs, the worst cell for each size and history, and the cells that miss."""
+    cells, programs = split(results.names("footprint"), FOOTPRINT_CELL)
+    shares: dict[str, float] = {}
+    for name in cells:
+        with contextlib.suppress(NotMeasured):
+            shares[name] = share_of_allowance(results, name)
+    if len(cells) <= most_listed or not shares:
+        return figure_table(results, programs + cells)
+    sizes, histories = (list(dict.fromkeys(name.split("/")[part] for name in shares))
+                        for part in (1, 4))
+
+    def worst(history: str, size: str) -> str:
+        names = fnmatch.filter(shares, f"footprint/{size}/*/{history}")
+        return f"{max(shares[name] for name in names):.2f}" if names else ""
+
+    missed = sorted((name for name in shares if shares[name] > 1), key=lambda name: -shares[name])
+    return "\n\n".join([
+        figure_table(results, programs + missed[:most_listed]),
+        f"Of the memory sweep's {len(shares)} cells, {len(missed) or 'none'} hold more than 1.15 "
+        f"times the better of {' and '.join(BASELINES)},\nplus 8 MiB. The highest share of that "
+        "allowance, by block size and by what came before:",
+        table([["history", *sizes]] + [row(history, sizes, partial(worst, history))
+                                       for history in histories])])
+
+
+def pause_tables(results: Results) -> str:
+    heaps, others = split(results.names("pauses"), PAUSE)
+    sizes, conditions = (list(dict.fromkeys(name.split("/")[part] for name in heaps))
+                         for part in (2, 1))
+
+    def cell(condition: str, allocator: str, size: str) -> str:
+        return "{:.2f} ({:.2f})".format(*(
+            results.median(f"pauses/{condition}/{size}", allocator, metric)
+            for metric in ("worst_ms", "worst_without_faults_ms")))
+
+    rows = [row(f"{name}, {condition}", sizes, partial(cell, condition, name))
+            for name in results.allocators(heaps) for condition in conditions
+            if any(name in results.outcomes(f"pauses/{condition}/{size}") for size in sizes)]
+    return "\n\n".join(filter(None, [
+        table([["dearest call, CPU ms (of those without a page fault)", *sizes], *rows]),
+        figure_table(results, others)]))
+
+
 def huge_page_table(results: Results) -> str:
     if NO_HUGE not in results.data["allocators"]:
         return ""
@@ -182,7 +268,7 @@ def allocator_table(results: Results) -> str:
 def workload_table(results: Results) -> str:
     rows = [["workload", "rounds", "what it does"]]
     for name, entry in results.data["workloads"].items():
-        if entry["group"] == "sweep":
+        if entry["group"] == "sweep" or fnmatch.fnmatchcase(name, FOOTPRINT_CELL):
             continue
         samples = results.outcomes(name).get(OURS, {}).get("seconds", {}).get("samples", [])
         version = f" (version {entry['version']})" if "version" in entry else ""
@@ -196,15 +282,22 @@ def figure_sections(results: Results, verdicts: list[Verdict]) -> dict[str, str]
         "Synthetic workloads: time": ratio_table(results, results.names("synthetic"), "seconds"),
         "Bursts of small blocks: time": ratio_table(results, results.names("burst"), "seconds"),
         "Real programs: time": ratio_table(results, results.names("real"), "seconds"),
+        "Aged heaps: time": ratio_table(results, results.names("aged"), "seconds"),
         "Close calls, measured again": rematch_table(results),
         "Peak memory": ratio_table(results, results.names(*TIMED_GROUPS), "peak_mib"),
         "Latency": latency_table(results),
+        "The order of blocks": figure_table(results, results.names("order")),
+        "Big blocks": figure_table(results, results.names("big")),
         "Cliffs": cliff_table(results, results.names("cliff")),
         "The sweep": sweep_tables(results),
         "poolalloc against itself": memory_table(results, results.names("self")),
         "Memory cases": memory_table(results, results.names("memory")),
         "Sparse heaps": memory_table(results, results.names("sparse")),
         "Long-lived heaps": memory_table(results, results.names("long-lived")),
+        "Footprints": footprint_tables(results),
+        "Pauses": pause_tables(results),
+        "Forked workers": figure_table(results, results.names("forks")),
+        "Services": figure_table(results, results.names("services")),
         "Cost of an epoch": epoch_table(results),
         "The share of huge pages": huge_page_table(results),
         "Targets": table([["target", "verdict", "figure"]] + [

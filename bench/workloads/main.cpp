@@ -72,5 +72,9 @@ int main(int argc, char** argv) {
   Menu menu({argv, static_cast<size_t>(argc)});
   offer_small_bursts(menu);
   offer_cliffs(menu);
+  offer_aged_heaps(menu);
+  offer_big_blocks(menu);
+  offer_pauses(menu);
+  offer_stalls(menu);
   return menu.finish(kWorkloads);
 }

@@ -80,6 +80,20 @@ void aligned_new();
 void trees();
 void maps();
 
+// aged.cpp
+void offer_aged_heaps(Menu& menu);
+
+// big.cpp
+void offer_big_blocks(Menu& menu);
+
+// pauses.cpp
+void offer_pauses(Menu& menu);
+// Sets the soft limit of which `live_bytes` are 88%.
+void limit_near(const Menu& menu, size_t live_bytes);
+
+// stalls.cpp
+void offer_stalls(Menu& menu);
+
 // cliffs.cpp
 void offer_cliffs(Menu& menu);
 

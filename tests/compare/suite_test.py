@@ -2,6 +2,7 @@
 import json
 import os
 import random
+import re
 import subprocess
 import sys
 import tempfile
@@ -14,7 +15,10 @@ sys.path.insert(0, str(BENCH))
 from suite import page, rematch, report, tables, targets  # noqa: E402
 from suite.results import Results  # noqa: E402
 
-GROUPS = ("synthetic", "burst", "latency", "cliff", "self", "long-lived", "memory", "sparse")
+GROUPS = ("synthetic", "burst", "latency", "order", "big", "cliff", "self", "long-lived", "memory",
+          "sparse", "pauses", "forks")
+SAMPLES = ("redis", "aged/containers", "aged/rebuilt", "sweep/*/48/16", "sweep/realloc-*/3M/1",
+           "footprint/[a-z]*", "footprint/64K/half-*/calloc/after-*", "services/redis-*")
 
 
 def suite(output, *words):
@@ -31,7 +35,7 @@ class Smoke(unittest.TestCase):
         cls.output = Path(scratch.name)
         cls.finished = suite(cls.output, "--scale=0.002", "--rounds=1", "--peers=glibc,jemalloc",
                              "--earlier", Path(os.environ["BUILD_DIR"], "libpoolalloc.so"),
-                             *GROUPS, "redis", "sweep/*/48/16", "sweep/*/3M/1")
+                             *GROUPS, *SAMPLES)
         assert cls.finished.returncode == 0, cls.finished.stdout + cls.finished.stderr
         cls.data = json.loads((cls.output / "results.json").read_text())
 
@@ -39,6 +43,7 @@ class Smoke(unittest.TestCase):
         expected = {name for name, group in self.data["catalog"].items() if group in GROUPS}
         self.assertLess(expected - {"drift"}, set(self.data["workloads"]))
         for name in set(self.data["workloads"]) - {"latency"} | {"p99.9_ns"}:
+            name = re.sub(r"^pauses/(.*)/.*", r"poolalloc, \1", name)
             self.assertRegex(self.finished.stdout, rf"\| {name}(, [^|]*)? +\| -?\d")
 
     def test_a_scaled_run_judges_nothing(self):
@@ -51,18 +56,27 @@ class Smoke(unittest.TestCase):
                           if entry.verdict == "not measured" and "mimalloc" not in entry.target],
                          ["Without", "Epochs", "Epochs", "Ten"])
 
-    def test_the_page_gets_tables_and_charts(self):
+    def test_every_part_of_the_page_gets_its_tables_and_charts(self):
         path = self.output / "page.md"
-        path.write_text(f"before\n{page.BEGIN}\nstale\n{page.END}\nafter\n")
-        with self.assertRaisesRegex(ValueError, "'python' did not run"):
+        manual = (BENCH.parent / "docs/benchmarks.md").read_text()
+        stale = re.sub(r"(?s)(: begin -->).*?(<!--)", r"\1 stale \2", manual)
+        path.write_text(stale)
+        with self.assertRaisesRegex(ValueError, "the work was scaled"):
             page.update(Results(self.data), path)
-        self.assertIn("stale", path.read_text())
-        page.rewrite(Results(self.data), path)
-        self.assertRegex(path.read_text(), r"(?s)\Abefore\n.*\| redis .*\| ebb, .*\nafter\n\Z")
-        self.assertNotIn("stale", path.read_text())
+        self.assertEqual(path.read_text(), stale)
+        page.rewrite(Results(self.data), path, page.PARTS)
+        self.assertEqual(re.sub(r"(?s)(: begin -->).*?(<!--)", r"\1 stale \2", path.read_text()),
+                         stale)
+        self.assertNotIn(" stale ", path.read_text())
+        for label in ("redis ", "ebb, ", "poolalloc, confined", "services/redis-save, "):
+            self.assertIn(f"| {label}", path.read_text())
         for name in report.CHARTS:
             self.assertIn("jemalloc", "".join(
                 ElementTree.parse(self.output / "images" / name).getroot().itertext()))
+
+    def test_only_the_parts_that_ran_in_full_count_as_measured(self):
+        self.assertEqual([part.name for part in page.PARTS if part.is_measured(Results(self.data))],
+                         ["order", "big", "pauses", "memory", "forks"])
 
     def test_an_amendment_replaces_only_what_ran(self):
         folder = self.output / "amended"
@@ -124,9 +138,9 @@ def judged(start, seconds, catalog=("x", "y")):
 
 class Verdicts(unittest.TestCase):
     def test_the_best_peer_has_the_lowest_geometric_mean_and_is_no_variant_of_ours(self):
-        seconds = {"poolalloc": (2, 2), "jemalloc": (3, 3), "mimalloc": (1, 6.26),
+        seconds = {"poolalloc": (2, 2), "jemalloc": (3, 3), "mimalloc": (1, 7.75),
                    "poolalloc-no-rseq": (1, 1)}
-        self.assertEqual(judged("Synthetic", seconds), ("met", "0.799 of mimalloc's"))
+        self.assertEqual(judged("Synthetic", seconds), ("met", "0.718 of mimalloc's"))
         seconds["glibc"] = (2, 2.42)
         self.assertEqual(judged("Synthetic", seconds), ("missed", "0.909 of glibc's"))
 
@@ -139,6 +153,19 @@ class Verdicts(unittest.TestCase):
                            "mimalloc": (1, 1)})
         results.data["catalog"] = {"x": "cliff", "y": "cliff"}
         self.assertEqual(verdict_on("No cliff", results), ("missed", "1.600 on y"))
+
+    def test_each_size_of_a_service_is_judged_against_the_better_baseline(self):
+        def sizes(*values):
+            return {metric: {"median": value}
+                    for metric, value in zip(("idle_mib", "after_sort_mib"), values)}
+
+        name = "services/postgres-idle"
+        outcomes = {"poolalloc": sizes(100, 230), "glibc": sizes(100, 900),
+                    "jemalloc": sizes(900, 200)}
+        results = Results({"scale": 1, "allocators": outcomes, "catalog": {name: "services"},
+                           "workloads": {name: {"group": "services", "allocators": outcomes}}})
+        self.assertEqual(verdict_on("Services: at most", results),
+                         ("missed", f"1.150 on {name} (after_sort_mib)"))
 
     def test_an_earlier_build_is_no_peer(self):
         seconds = {"poolalloc": (1, 1.1025), "jemalloc": (9, 9), "poolalloc-earlier": (1, 1)}

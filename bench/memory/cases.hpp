@@ -1,4 +1,4 @@
-// Heaps of which the program touches or keeps only a small part.
+// The families of memory cases, each in the file of its name.
 #pragma once
 
 #include "harness/harness.hpp"
@@ -6,5 +6,7 @@
 namespace poolalloc::bench {
 
 void offer_sparse_cases(Menu& menu);
+void offer_footprints(Menu& menu);
+void offer_forks(Menu& menu);
 
 }  // namespace poolalloc::bench
