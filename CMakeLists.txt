@@ -20,21 +20,22 @@ add_compile_options(-Wall -Wextra)
 separate_arguments(release_flags UNIX_COMMAND "${CMAKE_CXX_FLAGS_RELEASE}")
 add_compile_options("$<$<CONFIG:>:${release_flags}>")
 
-# 2.34 brought threads and dlopen into libc itself.
 include(CheckCSourceCompiles)
 check_c_source_compiles("
   #include <features.h>
-  #if !__GLIBC_PREREQ(2, 34)
+  #if defined(__GLIBC__) && __GLIBC_MINOR__ < 28
   #error
   #endif
   int main(void) { return 0; }" POOLALLOC_GLIBC_IS_SUPPORTED)
 if(NOT POOLALLOC_GLIBC_IS_SUPPORTED)
   unset(POOLALLOC_GLIBC_IS_SUPPORTED CACHE)
-  message(FATAL_ERROR "poolalloc needs glibc 2.34 or later, as in Debian 12, Ubuntu 22.04 and "
-    "RHEL 9. This compiler targets an older glibc or another C library.")
+  message(FATAL_ERROR "poolalloc needs glibc 2.28 or later, as in RHEL 8, Debian 10 and "
+    "Ubuntu 20.04, or musl. This compiler targets an older glibc.")
 endif()
 
 include(GNUInstallDirs)
+# Before glibc 2.34 these are libraries of their own. Later and in musl they are empty.
+set(POOLALLOC_SYSTEM_LIBRARIES pthread dl)
 
 add_subdirectory(src)
 add_subdirectory(preload)

@@ -27,6 +27,7 @@ function(poolalloc_shared_library name exports)
     LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}
     VERSION ${PROJECT_VERSION}
     SOVERSION ${PROJECT_VERSION_MAJOR})
+  target_link_libraries(${name} PRIVATE ${POOLALLOC_SYSTEM_LIBRARIES})
   target_link_options(${name} PRIVATE
     LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/${exports}
     LINKER:-z,defs
@@ -73,6 +74,7 @@ set_target_properties(poolalloc_prefixed PROPERTIES OUTPUT_NAME poolalloc-prefix
 
 add_library(poolalloc_static STATIC ${POOLALLOC_CORE_OBJECTS}
   $<TARGET_OBJECTS:poolalloc_symbols> $<TARGET_OBJECTS:poolalloc_symbols_static>)
+target_link_libraries(poolalloc_static INTERFACE ${POOLALLOC_SYSTEM_LIBRARIES})
 set_target_properties(poolalloc_static PROPERTIES
   OUTPUT_NAME poolalloc
   ARCHIVE_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

@@ -1,17 +1,18 @@
-// The allocation functions of the C library, with glibc's results and errno.
-#include <gnu/libc-version.h>
+// The allocation functions of the C library, with its results and errno.
+//
+// glibc declares them noexcept and musl does not. Compilers let a definition leave that out.
 #include <malloc.h>
 
 #include <bit>
 #include <cerrno>
 #include <cstdint>
 #include <cstdlib>
-#include <cstring>
 
 #include "api/allocate.hpp"
 #include "base/bits.hpp"
 #include "chosen.hpp"
 #include "export.hpp"
+#include "os/libc.hpp"
 #include "os/memory.hpp"
 
 // Whoever takes this file from libpoolalloc.a gets these symbols' files too. A library later on the
@@ -20,6 +21,7 @@
 asm(".globl mallopt, mallocx, unshare, poolalloc_version, poolalloc_get_stats");
 
 namespace api = poolalloc::api;
+namespace libc = poolalloc::os::libc;
 
 namespace {
 
@@ -34,56 +36,50 @@ void* allocate_with_any_alignment(size_t size, size_t alignment) {
   return api::allocate_aligned(size, std::bit_ceil(alignment));
 }
 
-// Before glibc 2.38, aligned_alloc was another name for memalign.
-[[gnu::cold]] bool aligned_alloc_is_strict() {
-  return strverscmp(gnu_get_libc_version(), "2.38") >= 0;
-}
-
 }  // namespace
 
 extern "C" {
 
-POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* malloc(size_t size) noexcept {
-  return api::allocate(size);
-}
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* malloc(size_t size) { return api::allocate(size); }
 
-POOLALLOC_EXPORT POOLALLOC_FAST_PATH void free(void* block) noexcept { api::deallocate(block); }
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void free(void* block) { api::deallocate(block); }
 
-POOLALLOC_EXPORT POOLALLOC_FAST_PATH void free_sized(void* block, size_t size) noexcept {
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void free_sized(void* block, size_t size) {
   api::deallocate_sized(block, size);
 }
 
-POOLALLOC_EXPORT void free_aligned_sized(void* block, size_t /*alignment*/, size_t size) noexcept {
+POOLALLOC_EXPORT void free_aligned_sized(void* block, size_t /*alignment*/, size_t size) {
   api::deallocate_sized(block, size);
 }
 
-POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* calloc(size_t count, size_t size) noexcept {
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* calloc(size_t count, size_t size) {
   size_t bytes = 0;
   if (__builtin_mul_overflow(count, size, &bytes)) return fail(ENOMEM);
   return api::allocate_zeroed(bytes);
 }
 
-POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* realloc(void* block, size_t size) noexcept {
-  return api::reallocate(block, size);
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* realloc(void* block, size_t size) {
+  return api::reallocate(block, libc::kReallocToZeroFrees || size != 0 ? size : 1);
 }
 
-POOLALLOC_EXPORT void* reallocarray(void* block, size_t count, size_t size) noexcept {
+POOLALLOC_EXPORT void* reallocarray(void* block, size_t count, size_t size) {
   size_t bytes = 0;
   if (__builtin_mul_overflow(count, size, &bytes)) return fail(ENOMEM);
   // By name, as in glibc: a program that has a realloc of its own seldom has a reallocarray.
   return realloc(block, bytes);
 }
 
-POOLALLOC_EXPORT void* memalign(size_t alignment, size_t size) noexcept {
+POOLALLOC_EXPORT void* memalign(size_t alignment, size_t size) {
   return allocate_with_any_alignment(size, alignment);
 }
 
-POOLALLOC_EXPORT void* aligned_alloc(size_t alignment, size_t size) noexcept {
-  if (!std::has_single_bit(alignment) && aligned_alloc_is_strict()) return fail(EINVAL);
+POOLALLOC_EXPORT void* aligned_alloc(size_t alignment, size_t size) {
+  if (!std::has_single_bit(alignment) && !libc::aligned_alloc_accepts(alignment))
+    return fail(EINVAL);
   return allocate_with_any_alignment(size, alignment);
 }
 
-POOLALLOC_EXPORT int posix_memalign(void** result, size_t alignment, size_t size) noexcept {
+POOLALLOC_EXPORT int posix_memalign(void** result, size_t alignment, size_t size) {
   if (alignment < sizeof(void*) || !std::has_single_bit(alignment)) return EINVAL;
   void* block = api::allocate_aligned(size, alignment);
   if (block == nullptr) return ENOMEM;
@@ -91,39 +87,46 @@ POOLALLOC_EXPORT int posix_memalign(void** result, size_t alignment, size_t size
   return 0;
 }
 
-POOLALLOC_EXPORT void* valloc(size_t size) noexcept {
+POOLALLOC_EXPORT void* valloc(size_t size) {
   return api::allocate_aligned(size, poolalloc::os::page_size());
 }
 
-POOLALLOC_EXPORT void* pvalloc(size_t size) noexcept {
+POOLALLOC_EXPORT void* pvalloc(size_t size) {
   const size_t page = poolalloc::os::page_size();
   const size_t rounded = poolalloc::align_up(size, page);
   if (rounded < size) return fail(ENOMEM);
   return api::allocate_aligned(rounded, page);
 }
 
-POOLALLOC_EXPORT POOLALLOC_FAST_PATH size_t malloc_usable_size(void* block) noexcept {
+POOLALLOC_EXPORT POOLALLOC_FAST_PATH size_t malloc_usable_size(void* block) {
   return api::usable_size(block);
 }
 
-// Programs that wrap malloc reach the real one through glibc's second names.
-POOLALLOC_EXPORT [[gnu::alias("malloc")]] void* __libc_malloc(size_t) noexcept;
-POOLALLOC_EXPORT [[gnu::alias("free")]] void __libc_free(void*) noexcept;
-POOLALLOC_EXPORT [[gnu::alias("free")]] void cfree(void*) noexcept;
-POOLALLOC_EXPORT [[gnu::alias("calloc")]] void* __libc_calloc(size_t, size_t) noexcept;
-POOLALLOC_EXPORT [[gnu::alias("realloc")]] void* __libc_realloc(void*, size_t) noexcept;
-POOLALLOC_EXPORT [[gnu::alias("memalign")]] void* __libc_memalign(size_t, size_t) noexcept;
-POOLALLOC_EXPORT [[gnu::alias("valloc")]] void* __libc_valloc(size_t) noexcept;
-POOLALLOC_EXPORT [[gnu::alias("pvalloc")]] void* __libc_pvalloc(size_t) noexcept;
+POOLALLOC_EXPORT [[gnu::alias("free")]] void cfree(void*);
+
+// The name by which other files of libpoolalloc.a draw in this one. No libc defines it.
+[[gnu::alias("malloc"), gnu::visibility("hidden")]] void* poolalloc_own_malloc(size_t);
+
+// Programs that wrap malloc reach the real one through glibc's second names. In musl these belong
+// to the allocator that libc keeps for itself, and uses under locks that fork takes after ours.
+// clang-format off
+POOLALLOC_GLIBC_ONLY(
+POOLALLOC_EXPORT [[gnu::alias("malloc")]] void* __libc_malloc(size_t);
+POOLALLOC_EXPORT [[gnu::alias("free")]] void __libc_free(void*);
+POOLALLOC_EXPORT [[gnu::alias("calloc")]] void* __libc_calloc(size_t, size_t);
+POOLALLOC_EXPORT [[gnu::alias("realloc")]] void* __libc_realloc(void*, size_t);
+POOLALLOC_EXPORT [[gnu::alias("memalign")]] void* __libc_memalign(size_t, size_t);
+POOLALLOC_EXPORT [[gnu::alias("valloc")]] void* __libc_valloc(size_t);
+POOLALLOC_EXPORT [[gnu::alias("pvalloc")]] void* __libc_pvalloc(size_t);)
+// clang-format on
 
 }  // extern "C"
 
 // Takes these hooks out of libpoolalloc.a even if only shared libraries call them.
-asm(".globl syscall, prctl, popen");
+asm(".globl syscall, prctl" POOLALLOC_GLIBC_ONLY(", popen"));
 
-[[gnu::alias("malloc")]] static void* own_malloc(size_t) noexcept;
-[[gnu::alias("free")]] static void own_free(void*) noexcept;
+[[gnu::alias("free")]] static void own_free(void*);
 
 bool poolalloc::preload::malloc_and_free_are_ours() {
-  return is_chosen(own_malloc, malloc) && is_chosen(own_free, free);
+  return is_chosen(poolalloc_own_malloc, malloc) && is_chosen(own_free, free);
 }

@@ -1,7 +1,5 @@
 // glibc's functions to inspect and tune the heap, answered from the census.
 // Rare code: see preload/rare_code.ld.
-#include <malloc.h>
-
 #include <cerrno>
 #include <cstdio>
 #include <string_view>
@@ -13,12 +11,20 @@
 #include "stats/census.hpp"
 
 // Whoever takes this file from libpoolalloc.a gets the heap that it describes.
-asm(".globl __libc_malloc");
+asm(".globl poolalloc_own_malloc");
 
 namespace poolalloc {
+
+// struct mallinfo and struct mallinfo2. musl declares neither, and glibc the second since 2.33.
+template <typename Count>
+struct Mallinfo {
+  Count arena, ordblks, smblks, hblks, hblkhd, usmblks, fsmblks, uordblks, fordblks, keepcost;
+};
+
 namespace {
 
-// The largest value that glibc accepts for M_MXFAST.
+// M_MXFAST, and the largest value that glibc accepts for it.
+constexpr int kMaxFastParameter = 1;
 constexpr int kMaxFastBytes = 160;
 
 stats::Census current_census() {
@@ -30,8 +36,8 @@ stats::Census current_census() {
 
 // glibc's mapped chunks are our direct blocks, its fast bins our cached blocks, and its free chunks
 // our free runs.
-struct mallinfo2 to_mallinfo(const stats::Census& census) {
-  struct mallinfo2 info = {};
+Mallinfo<size_t> to_mallinfo(const stats::Census& census) {
+  Mallinfo<size_t> info = {};
   info.hblks = census.direct_blocks;
   info.hblkhd = census.direct_bytes;
   info.arena = excess(census.resident, census.direct_bytes);
@@ -60,7 +66,7 @@ void write_amount(Text& xml, std::string_view element, std::string_view type, ui
 }
 
 void write_totals(Text& xml, const stats::Census& census) {
-  const struct mallinfo2 info = to_mallinfo(census);
+  const Mallinfo<size_t> info = to_mallinfo(census);
   write_total(xml, "fast", info.smblks, info.fsmblks);
   write_total(xml, "rest", info.ordblks, excess(info.fordblks, info.fsmblks));
   write_total(xml, "mmap", info.hblks, info.hblkhd);
@@ -89,15 +95,18 @@ void write_xml(Text& xml, const stats::Census& census) {
 }  // namespace
 }  // namespace poolalloc
 
+using NarrowInfo = poolalloc::Mallinfo<int>;
+using WideInfo = poolalloc::Mallinfo<size_t>;
+
 extern "C" {
 
-POOLALLOC_EXPORT struct mallinfo2 mallinfo2() noexcept {
+POOLALLOC_EXPORT WideInfo mallinfo2() noexcept {
   return poolalloc::to_mallinfo(poolalloc::current_census());
 }
 
 // The fields wrap around above 2 GiB, as glibc's do.
-POOLALLOC_EXPORT struct mallinfo mallinfo() noexcept {
-  const struct mallinfo2 wide = poolalloc::to_mallinfo(poolalloc::current_census());
+POOLALLOC_EXPORT NarrowInfo mallinfo() noexcept {
+  const WideInfo wide = poolalloc::to_mallinfo(poolalloc::current_census());
   return {.arena = static_cast<int>(wide.arena),
           .ordblks = static_cast<int>(wide.ordblks),
           .smblks = static_cast<int>(wide.smblks),
@@ -111,7 +120,7 @@ POOLALLOC_EXPORT struct mallinfo mallinfo() noexcept {
 }
 
 POOLALLOC_EXPORT void malloc_stats() noexcept {
-  const struct mallinfo2 info = poolalloc::to_mallinfo(poolalloc::current_census());
+  const WideInfo info = poolalloc::to_mallinfo(poolalloc::current_census());
   std::fprintf(stderr,
                "Arena 0:\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
                "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n",
@@ -133,10 +142,13 @@ POOLALLOC_EXPORT int malloc_trim(size_t /*pad*/) noexcept {
 
 // The parameters tune structures that only glibc has. Accept what it accepts, and change nothing.
 POOLALLOC_EXPORT int mallopt(int parameter, int value) noexcept {
-  return parameter != M_MXFAST || (value >= 0 && value <= poolalloc::kMaxFastBytes) ? 1 : 0;
+  return parameter != poolalloc::kMaxFastParameter ||
+                 (value >= 0 && value <= poolalloc::kMaxFastBytes)
+             ? 1
+             : 0;
 }
 
-POOLALLOC_EXPORT [[gnu::alias("mallinfo")]] struct mallinfo __libc_mallinfo() noexcept;
+POOLALLOC_EXPORT [[gnu::alias("mallinfo")]] NarrowInfo __libc_mallinfo() noexcept;
 POOLALLOC_EXPORT [[gnu::alias("mallopt")]] int __libc_mallopt(int, int) noexcept;
 
 }  // extern "C"

@@ -17,7 +17,7 @@
 #include "export.hpp"
 
 // Whoever takes this file from libpoolalloc.a gets malloc too, and not two heaps.
-asm(".globl __libc_malloc");
+asm(".globl poolalloc_own_malloc");
 
 // Weak, so that a program that links libpoolalloc.a may still define its own.
 #define POOLALLOC_OPERATOR POOLALLOC_EXPORT [[gnu::weak]]

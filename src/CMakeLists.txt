@@ -34,6 +34,7 @@ set(layers base os pool topology thread heap cache reclaim stats profile check o
 add_library(poolalloc_core STATIC EXCLUDE_FROM_ALL)
 target_include_directories(poolalloc_core PUBLIC
   ${PROJECT_SOURCE_DIR}/src ${PROJECT_SOURCE_DIR}/include)
+target_link_libraries(poolalloc_core PUBLIC ${POOLALLOC_SYSTEM_LIBRARIES})
 set(core_objects)
 foreach(layer IN LISTS layers)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${layer}/*.cpp)

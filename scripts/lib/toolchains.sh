@@ -1,8 +1,8 @@
 # shellcheck shell=bash
 # Sourced after build.sh. Compilers for other C libraries than this machine's, from conda-forge.
-# They go into POOLALLOC_TOOLCHAINS (default: build/toolchains), and nothing is installed elsewhere.
+# They go into TOOLCHAIN_DIR (default: build/toolchains), and nothing is installed elsewhere.
 
-toolchain_dir=${POOLALLOC_TOOLCHAINS:-${source_dir:?}/build/toolchains}
+toolchain_dir=${TOOLCHAIN_DIR:-${source_dir:?}/build/toolchains}
 _machine=$(uname -m)
 _conda_platform=linux-${_machine/x86_64/64}
 

@@ -46,7 +46,7 @@ function(install_pc_file name description libs private_libs)
   install(FILES ${CMAKE_CURRENT_BINARY_DIR}/${name}.pc DESTINATION ${CMAKE_INSTALL_LIBDIR}/pkgconfig)
 endfunction()
 install_pc_file(poolalloc "${PROJECT_DESCRIPTION}"
-  "${keep_shared} -lpoolalloc -Wl,--pop-state" "${keep_static} -pthread")
+  "${keep_shared} -lpoolalloc -Wl,--pop-state" "${keep_static} -pthread -ldl")
 install_pc_file(poolalloc-prefixed "The poolalloc_ functions alone; malloc is left as it is"
   -lpoolalloc-prefixed "")
 

@@ -6,16 +6,10 @@
 #include "api/inspection.hpp"
 #include "cache/lifecycle.hpp"
 #include "check/quarantine.hpp"
+#include "os/libc.hpp"
 #include "os/process.hpp"
 #include "profile/profile.hpp"
 #include "reclaim/poll.hpp"
-
-// glibc's lock on the list of streams, which is recursive.
-extern "C" {
-[[gnu::weak, gnu::visibility("default")]] void _IO_list_lock();
-[[gnu::weak, gnu::visibility("default")]] void _IO_list_unlock();
-[[gnu::weak, gnu::visibility("default")]] void _IO_list_resetlock();
-}
 
 namespace poolalloc::api {
 namespace {
@@ -37,14 +31,14 @@ void prepare() {
   fork_gate.lock();
   // fork takes this after the handlers. Its holder may be in fflush, waiting for a stream whose
   // holder is in malloc; so it has to come before ours.
-  if (_IO_list_lock != nullptr) _IO_list_lock();
+  os::libc::lock_streams();
   for_each_lock([](Lock& lock) { lock.lock(); });
 }
 
 void resume_parent() {
   if (!locked) return;
   for_each_lock(unlock);
-  if (_IO_list_unlock != nullptr) _IO_list_unlock();
+  os::libc::unlock_streams();
   fork_gate.unlock();
 }
 
@@ -53,7 +47,7 @@ void resume_child() {
   if (locked) {
     cache::reset_after_fork();
     for_each_lock(unlock);
-    if (_IO_list_resetlock != nullptr) _IO_list_resetlock();
+    os::libc::reset_streams_lock();
     fork_gate.unlock();
   }
   reset_inspection_after_fork();

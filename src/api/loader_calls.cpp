@@ -1,20 +1,21 @@
 // Rare code: see preload/rare_code.ld.
 #include "api/loader_calls.hpp"
 
-#include <dlfcn.h>
-#include <link.h>
+#include <elf.h>
 
 #include <algorithm>
 #include <span>
 
 #include "base/bits.hpp"
+#include "os/code_object.hpp"
+#include "os/libc.hpp"
 #include "profile/stack.hpp"
 
 namespace poolalloc::api {
 namespace {
 
 bool in_loader(uintptr_t address) {
-  const uintptr_t loader = _r_debug.r_ldbase;
+  const uintptr_t loader = os::libc::allocating_loader();
   if (loader == 0) return false;
   const auto* header = pointer_to<const Elf64_Ehdr>(loader);
   return std::ranges::any_of(
@@ -25,14 +26,7 @@ bool in_loader(uintptr_t address) {
 }
 
 // Such as the IFUNC resolver of a library that is not yet registered. The stack ends there.
-bool in_unknown_code([[maybe_unused]] uintptr_t address) {
-#if __GLIBC_PREREQ(2, 35)
-  dl_find_object found;
-  return _dl_find_object(pointer_to(address), &found) != 0;
-#else
-  return false;
-#endif
-}
+bool in_unknown_code(uintptr_t address) { return !os::find_code_object(address).found; }
 
 }  // namespace
 

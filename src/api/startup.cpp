@@ -15,6 +15,7 @@
 #include "check/check.hpp"
 #include "heap/usage.hpp"
 #include "os/fence.hpp"
+#include "os/libc.hpp"
 #include "profile/profile.hpp"
 #include "reclaim/poll.hpp"
 #include "reclaim/reclaimer.hpp"
@@ -22,8 +23,6 @@
 #include "thread/program_calls.hpp"
 #include "thread/program_threads.hpp"
 #include "topology/topology.hpp"
-
-extern "C" [[gnu::visibility("default")]] void* __libc_stack_end;
 
 namespace poolalloc::api {
 namespace {
@@ -72,18 +71,11 @@ class SummaryOutput {
 };
 constinit SummaryOutput summary_output;
 
-// `environ` is null until libc's own constructor has run. The kernel left argc, argv and the
-// environment at the end of the stack.
-const char* const* find_environment() {
-  if (environ != nullptr) return environ;
-  const auto* words = static_cast<const char* const*>(__libc_stack_end);
-  return words + address_of(words[0]) + 2;
-}
-
 // Requires start_lock.
-void read_options(const char* const* environment) {
+void read_options() {
   if (options_read) return;
   options_read = true;
+  const char* const* environment = os::libc::environment();
   if (environment == nullptr || getauxval(AT_SECURE) != 0) return;
   options = parse_options(environment, STDERR_FILENO);
   if (options.memory_limit) reclaim::set_memory_limit(*options.memory_limit);
@@ -93,10 +85,10 @@ void read_options(const char* const* environment) {
 
 // The heap itself waits for the first allocation, which a trivial process never makes. These cannot
 // be done there: it may come from inside pthread_atfork, or after the environment was cleared.
-[[gnu::constructor(101)]] void on_load(int, char**, char** environment) {
+[[gnu::constructor(101)]] void on_load() {
   {
     const Guard guard(start_lock);
-    read_options(environment);
+    read_options();
   }
   register_fork_handlers();
   thread::set_up(called_by_loader);
@@ -118,7 +110,7 @@ constinit std::atomic<bool> detail::started{false};
 void detail::start() {
   const Guard guard(start_lock);
   if (started.load(std::memory_order_relaxed)) return;
-  if (!options_read) read_options(find_environment());
+  read_options();
   cache::start(options.check || options.profile != nullptr, options.check);
   start_inspection();
   started.store(true, std::memory_order_release);

@@ -6,8 +6,7 @@
 #include <ctime>
 
 #include "base/confinement.hpp"
-
-extern "C" [[gnu::visibility("default")]] char __libc_single_threaded;
+#include "os/libc.hpp"
 
 namespace poolalloc::os {
 
@@ -19,7 +18,7 @@ namespace detail {
 }  // namespace detail
 
 // Whether this process or one that it was forked from has ever created a thread through glibc.
-inline bool glibc_has_threads() { return __libc_single_threaded == 0; }
+inline bool glibc_has_threads() { return libc::has_threads(); }
 
 // True only if no second thread exists, ours included. It stays false once there has been one.
 inline bool single_threaded() {

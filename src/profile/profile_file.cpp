@@ -11,6 +11,7 @@
 #include "base/system_call.hpp"
 #include "base/text.hpp"
 #include "os/file.hpp"
+#include "os/libc.hpp"
 #include "os/metadata.hpp"
 #include "profile/profile.hpp"
 #include "profile/sites.hpp"
@@ -79,12 +80,7 @@ int find_free_name(long process, Claim claim) {
 }
 
 void report(std::string_view path, int error) {
-  // Unlike strerror, this never loads a translation, which would allocate.
-#if __GLIBC_PREREQ(2, 32)
-  const char* cause = strerrordesc_np(error);
-#else
-  const char* cause = nullptr;
-#endif
+  const char* cause = os::libc::describe_error(error);
   Text out(STDERR_FILENO);
   out << "poolalloc: cannot write the heap profile " << path << ": ";
   (cause != nullptr ? out << cause : out << "errno " << error) << "\n";

@@ -1,7 +1,5 @@
 #include "profile/stack.hpp"
 
-#include <dlfcn.h>
-#include <link.h>
 #include <linux/futex.h>
 
 #include <cerrno>
@@ -9,52 +7,14 @@
 
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
+#include "os/code_object.hpp"
 #include "profile/unwind_table.hpp"
 
 namespace poolalloc::profile {
 namespace {
 
 using Base = Rule::Base;
-
-// The program or one of its libraries.
-struct Object {
-  uintptr_t table = 0;  // its .eh_frame_hdr, or 0
-  const char* path = "";
-};
-
-#if __GLIBC_PREREQ(2, 35)
-
-// Takes no lock, so it is safe inside dlopen and after fork.
-Object find_object(uintptr_t pc) {
-  dl_find_object found;
-  if (_dl_find_object(pointer_to(pc), &found) != 0) return {};
-  return {address_of(found.dlfo_eh_frame), found.dlfo_link_map->l_name};
-}
-
-#else
-
-Object find_object(uintptr_t pc) {
-  struct Query {
-    uintptr_t pc;
-    Object found;
-  } query{pc, {}};
-  const auto visit = [](dl_phdr_info* info, size_t, void* data) {
-    auto& query = *static_cast<Query*>(data);
-    Object object{0, info->dlpi_name};
-    bool contains = false;
-    for (const auto& segment : std::span(info->dlpi_phdr, info->dlpi_phnum)) {
-      const uintptr_t start = info->dlpi_addr + segment.p_vaddr;
-      if (segment.p_type == PT_LOAD && query.pc - start < segment.p_memsz) contains = true;
-      if (segment.p_type == PT_GNU_EH_FRAME) object.table = start;
-    }
-    if (contains) query.found = object;
-    return contains ? 1 : 0;
-  };
-  dl_iterate_phdr(visit, &query);
-  return query.found;
-}
-
-#endif
+using Object = os::CodeObject;
 
 bool is_our_library(const Object& object) {
   const char* slash = std::strrchr(object.path, '/');
@@ -151,11 +111,11 @@ class Walker {
 
 [[gnu::noinline]] size_t capture_stack(std::span<uintptr_t> frames) {
   Walker walker(current_registers());
-  Object object = find_object(walker.instruction());
+  Object object = os::find_code_object(walker.instruction());
   const uintptr_t own_table = is_our_library(object) ? object.table : 0;
   size_t count = 0;
   while (count < frames.size() && walker.step(object)) {
-    object = find_object(walker.instruction());
+    object = os::find_code_object(walker.instruction());
     if (count != 0 || own_table == 0 || object.table != own_table) frames[count++] = walker.pc();
   }
   return count;

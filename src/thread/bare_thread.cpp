@@ -14,13 +14,11 @@
 #include "base/bits.hpp"
 #include "base/blocked_signals.hpp"
 #include "base/system_call.hpp"
+#include "os/libc.hpp"
 #include "os/memory.hpp"
 #include "os/rseq.hpp"
 
 extern "C" {
-// Other libraries replace `clone`, to run code of their own in the new thread.
-[[gnu::visibility("default")]] int __clone(int (*)(void*), void* stack, int flags, void* argument,
-                                           ...);
 [[gnu::visibility("hidden")]] extern const Elf64_Ehdr __ehdr_start;
 [[gnu::weak, gnu::visibility("default")]] extern const ptrdiff_t __rseq_offset;
 [[gnu::weak, gnu::visibility("default")]] void __sanitizer_set_report_path(const char*);
@@ -72,15 +70,6 @@ ThreadLocalData find_thread_local_data() {
   return {image, begin, begin + static_cast<ptrdiff_t>(data->p_memsz)};
 }
 
-void fill_control_block([[maybe_unused]] uintptr_t thread_pointer) {
-#if defined(__x86_64__)
-  // The ABI's pointer to itself, glibc's, and the stack protector's secret.
-  auto* words = pointer_to<uintptr_t>(thread_pointer);
-  words[0] = words[2] = thread_pointer;
-  words[5] = static_cast<const uintptr_t*>(__builtin_thread_pointer())[5];
-#endif
-}
-
 int run(void* body) {
   os::rseq::never_register_this_thread();
   reinterpret_cast<void (*)()>(body)();
@@ -106,13 +95,12 @@ long BareThread::start(void (*body)()) {
 
   const uintptr_t thread_pointer = mapping_ + below;
   std::memcpy(pointer_to(thread_pointer + data.begin), data.image.data(), data.image.size());
-  fill_control_block(thread_pointer);
   // The CPU id of an area that is not registered.
   if (rseq != 0) pointer_to<int32_t>(thread_pointer + rseq)[1] = -1;
 
   os::detail::has_had_bare_thread.store(true, std::memory_order_relaxed);
-  const int id = __clone(run, pointer_to(mapping_ + kStackBytes), kCloneFlags,
-                         reinterpret_cast<void*>(body), &alive_, thread_pointer, &alive_);
+  const long id = os::libc::clone_thread(run, reinterpret_cast<void*>(body), kCloneFlags,
+                                         mapping_ + kStackBytes, thread_pointer, &alive_);
   if (id > 0) return id;
   forget();
   return 0;

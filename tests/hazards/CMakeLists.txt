@@ -158,7 +158,7 @@ add_test(NAME hazards.old_glibc_is_refused
   COMMAND ${CMAKE_COMMAND} -S ${PROJECT_SOURCE_DIR} -B old_glibc -G ${CMAKE_GENERATOR}
     "-DCMAKE_C_FLAGS=-isystem '${CMAKE_CURRENT_SOURCE_DIR}/old_glibc'")
 set_tests_properties(hazards.old_glibc_is_refused PROPERTIES
-  PASS_REGULAR_EXPRESSION "needs glibc 2.34 or later")
+  PASS_REGULAR_EXPRESSION "needs glibc 2.28 or later")
 set_tests_properties(hazards.documented_system_calls hazards.loader.gdb_keeps_its_breakpoints
   hazards.old_glibc_is_refused PROPERTIES LABELS hazards TIMEOUT 120)
 
