@@ -29,6 +29,20 @@ file(GLOB cold_sources CONFIGURE_DEPENDS topology/*.cpp stats/s*.cpp profile/pro
 list(FILTER cold_sources EXCLUDE REGEX "topology/(topology|table)\\.cpp$")
 set_source_files_properties(${cold_sources} PROPERTIES COMPILE_OPTIONS $<${optimised}:-Os>)
 
+# hwloc is opened at run time, under the name that its version has.
+find_library(POOLALLOC_HWLOC_LIBRARY hwloc)
+if(POOLALLOC_HWLOC_LIBRARY)
+  file(REAL_PATH ${POOLALLOC_HWLOC_LIBRARY} hwloc_file)
+  if(hwloc_file MATCHES "/(libhwloc\\.so\\.[0-9]+)[^/]*$")
+    set_source_files_properties(topology/hwloc_machine.cpp PROPERTIES
+      COMPILE_DEFINITIONS "POOLALLOC_HWLOC_FILE=\"${CMAKE_MATCH_1}\"")
+  endif()
+endif()
+find_path(POOLALLOC_HWLOC_HEADERS hwloc.h)
+if(NOT POOLALLOC_HWLOC_HEADERS)
+  message(STATUS "Without hwloc (libhwloc-dev), every machine will be taken for one NUMA node")
+endif()
+
 # One object library per layer, in include order: a layer includes only those before it.
 set(layers base os pool topology thread heap cache reclaim stats profile check object_pool api)
 add_library(poolalloc_core STATIC EXCLUDE_FROM_ALL)

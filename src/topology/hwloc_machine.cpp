@@ -6,7 +6,12 @@
 #include <hwloc.h>
 #endif
 
-#if defined(HWLOC_API_VERSION) && HWLOC_API_VERSION >> 16 == 2
+#if defined(HWLOC_API_VERSION) && HWLOC_API_VERSION >> 16 >= 2
+
+// CMake gives the name of the library that goes with the headers. This one is hwloc 2's.
+#ifndef POOLALLOC_HWLOC_FILE
+#define POOLALLOC_HWLOC_FILE "libhwloc.so.15"
+#endif
 
 #include <fcntl.h>
 #include <sys/stat.h>
@@ -14,6 +19,8 @@
 
 #include <algorithm>
 #include <cstdio>
+#include <initializer_list>
+#include <string_view>
 
 #include "base/system_call.hpp"
 #include "topology/library_files.hpp"
@@ -49,7 +56,8 @@ struct Hwloc {
   decltype(hwloc_bitmap_next)* next;
 
   bool bind(const PrivateLibrary& library) {
-    return library.find("hwloc_get_api_version", api_version) && api_version() >> 16 == 2 &&
+    return library.find("hwloc_get_api_version", api_version) &&
+           api_version() >> 16 == HWLOC_API_VERSION >> 16 &&
            library.find("hwloc_topology_init", init) &&
            library.find("hwloc_topology_set_flags", set_flags) &&
            library.find("hwloc_topology_set_type_filter", set_filter) &&
@@ -63,6 +71,26 @@ struct Hwloc {
            library.find("hwloc_bitmap_isset", contains) && library.find("hwloc_bitmap_next", next);
   }
 };
+
+// Most of hwloc's time goes into reading files. These give names, numbers and sizes that we do not
+// ask for. It has no setting to skip them, but does without, as not every kernel has them.
+constexpr char kNeedlessFiles[][28] = {
+    "/cpuinfo", "/hugepages",           "/core_id",        "/physical_package_id",    "/id",
+    "/size",    "/coherency_line_size", "/number_of_sets", "/physical_line_partition"};
+
+void hide_needless_files(const PrivateLibrary& library) {
+  using Open = int(int folder, const char* path, int flags, ...);
+  static constinit Open* open_file = nullptr;
+  open_file = library.in_libc<Open>("openat");
+  const auto open_if_needed = +[](int folder, const char* path, int flags) {
+    const auto names_it = [&](const char* end) { return std::string_view(path).ends_with(end); };
+    // An empty path fails at once, and sets the errno that hwloc sees.
+    return open_file(folder, std::ranges::any_of(kNeedlessFiles, names_it) ? "" : path, flags);
+  };
+  for (const char* name : {"openat", "openat64"}) {
+    library.redirect(name, reinterpret_cast<void*>(open_if_needed));
+  }
+}
 
 // Reading "-" or a pipe would block the program or eat its input.
 bool is_regular_file(const char* path) {
@@ -166,10 +194,11 @@ const char* add_hwloc_cpus(Machine& machine, Pretence pretence) {
   std::copy(std::begin(kSettings), std::end(kSettings), environment);
   const char* libc_path = trusted_libc_path();
   if (libc_path == nullptr) return "the libraries that the process started with are out of reach";
-  const PrivateLibrary library(libc_path, "libhwloc.so.15", environment);
-  if (!library.loaded()) return "libhwloc.so.15 could not be loaded";
+  const PrivateLibrary library(libc_path, POOLALLOC_HWLOC_FILE, environment);
+  if (!library.loaded()) return POOLALLOC_HWLOC_FILE " could not be loaded";
   Hwloc hwloc = {};
-  if (!hwloc.bind(library)) return "libhwloc.so.15 is not hwloc 2";
+  if (!hwloc.bind(library)) return POOLALLOC_HWLOC_FILE " does not match the headers of the build";
+  if (!pretence.any()) hide_needless_files(library);
 
   hwloc_topology_t topology = nullptr;
   if (hwloc.init(&topology) != 0) return "hwloc could not start";

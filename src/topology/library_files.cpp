@@ -9,6 +9,7 @@
 
 #include "base/system_call.hpp"
 #include "os/file.hpp"
+#include "topology/loader.hpp"
 
 namespace poolalloc::topology {
 namespace {
@@ -30,7 +31,8 @@ void remember_root() { first_root = current_root(); }
 const char* trusted_libc_path() {
   if (first_root.has_value() && *first_root != current_root()) return nullptr;
   Dl_info libc;
-  if (dladdr(gnu_get_libc_version(), &libc) == 0) return nullptr;
+  const Loader loader;
+  if (!loader.found() || loader.locate(gnu_get_libc_version(), &libc) == 0) return nullptr;
   // These hold the sizes of all segments, and the build id.
   char headers[2048];
   const std::string_view running(static_cast<const char*>(libc.dli_fbase), sizeof headers);

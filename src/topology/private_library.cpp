@@ -1,14 +1,15 @@
 // Rare code: see preload/rare_code.ld.
 #include "topology/private_library.hpp"
 
-#include <dlfcn.h>
 #include <malloc.h>
+#include <sys/mman.h>
 
 #include <cstdio>
 #include <initializer_list>
 
 #include "base/bits.hpp"
 #include "base/parse.hpp"
+#include "base/system_call.hpp"
 #include "os/file.hpp"
 #include "os/memory.hpp"
 
@@ -17,11 +18,6 @@ namespace {
 
 // Enough for hwloc to describe about 2,000 CPUs. What it takes beyond this stays mapped.
 constexpr int kHeapBytes = 4 * kMiB;
-
-template <typename T>
-T* symbol(void* handle, const char* name) {
-  return reinterpret_cast<T*>(dlsym(handle, name));
-}
 
 bool is_traced() {
   char buffer[256];
@@ -36,30 +32,28 @@ bool is_traced() {
 
 PrivateLibrary::PrivateLibrary(const char* libc_path, const char* name,
                                const char* const* environment) {
-  // Naming dlmopen in the code would make every static link warn.
-  auto* open = symbol<decltype(dlmopen)>(RTLD_DEFAULT, "dlmopen");
-  if (open == nullptr) return;
+  if (!loader_.found()) return;
   // libc comes first, so that it is prepared before any other constructor runs.
-  libc_ = open(LM_ID_NEWLM, libc_path, RTLD_LAZY);
+  libc_ = loader_.open(LM_ID_NEWLM, libc_path, RTLD_LAZY);
   Lmid_t space = 0;
-  if (libc_ == nullptr || dlinfo(libc_, RTLD_DI_LMID, &space) != 0) return;
+  if (libc_ == nullptr || loader_.info(libc_, RTLD_DI_LMID, &space) != 0) return;
 
-  auto* private_environment = symbol<const char* const*>(libc_, "environ");
+  auto* private_environment = in_libc<const char* const*>("environ");
   if (private_environment == nullptr) return;
   *private_environment = environment;
   for (const char* stream_name : {"stdout", "stderr"}) {
-    if (auto* stream = symbol<FILE*>(libc_, stream_name)) (*stream)->_fileno = -1;
+    if (auto* stream = in_libc<FILE*>(stream_name)) (*stream)->_fileno = -1;
   }
-  if (reserve_heap()) library_ = open(space, name, RTLD_LAZY);
+  if (reserve_heap()) library_ = loader_.open(space, name, RTLD_LAZY);
 }
 
 // Makes the private malloc take one large mapping now. hwloc crashes when an allocation
 // fails, so under a tight limit it is better not to start.
 bool PrivateLibrary::reserve_heap() {
-  auto* set_option = symbol<decltype(mallopt)>(libc_, "mallopt");
-  auto* allocate = symbol<void*(size_t)>(libc_, "malloc");
-  auto* release = symbol<void(void*)>(libc_, "free");
-  auto* inspect = symbol<struct mallinfo()>(libc_, "mallinfo");
+  auto* set_option = in_libc<decltype(mallopt)>("mallopt");
+  auto* allocate = in_libc<void*(size_t)>("malloc");
+  auto* release = in_libc<void(void*)>("free");
+  auto* inspect = in_libc<struct mallinfo()>("mallinfo");
   if (!set_option || !allocate || !release || !inspect) return false;
   set_option(M_TOP_PAD, kHeapBytes);
   set_option(M_MMAP_MAX, 0);
@@ -83,15 +77,25 @@ bool PrivateLibrary::reserve_heap() {
 
 PrivateLibrary::~PrivateLibrary() {
   if (libc_ == nullptr) return;
-  const void* inside_libc = dlsym(libc_, "malloc");
-  if (library_ != nullptr) dlclose(library_);
+  const void* inside_libc = in_libc<const void>("malloc");
+  if (library_ != nullptr) loader_.close(library_);
   // gdb would announce that it disables the breakpoints in libc.
-  if (!is_traced()) dlclose(libc_);
+  if (!is_traced()) loader_.close(libc_);
   // A library that refuses to be unloaded keeps libc, and its destructors may need the heap.
   Dl_info found;
-  if (heap_ != 0 && dladdr(inside_libc, &found) == 0) os::unmap(heap_, heap_bytes_);
+  if (heap_ != 0 && loader_.locate(inside_libc, &found) == 0) os::unmap(heap_, heap_bytes_);
 }
 
-void* PrivateLibrary::find_symbol(const char* name) const { return dlsym(library_, name); }
+void PrivateLibrary::redirect(const char* name, void* replacement) const {
+  const link_map* map = nullptr;
+  if (loader_.info(library_, RTLD_DI_LINKMAP, &map) != 0) return;
+  void** slot = LoadedObject(*map).import_slot(name);
+  const uintptr_t page = align_down(address_of(slot), os::page_size());
+  if (slot != nullptr && system_call(SYS_mprotect, page, 1, PROT_READ | PROT_WRITE) == 0) {
+    *slot = replacement;
+  }
+}
+
+void* PrivateLibrary::find_symbol(const char* name) const { return loader_.symbol(library_, name); }
 
 }  // namespace poolalloc::topology

@@ -3,6 +3,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "topology/loader.hpp"
+
 namespace poolalloc::topology {
 
 // A library in a link-map namespace of its own, with its own copy of libc: its own environment,
@@ -25,10 +27,20 @@ class PrivateLibrary {
     return function != nullptr;
   }
 
+  // A function or variable of its libc, or null.
+  template <typename T>
+  T* in_libc(const char* name) const {
+    return reinterpret_cast<T*>(loader_.symbol(libc_, name));
+  }
+
+  // Makes it call `replacement` for a function of libc's, if that can be done.
+  void redirect(const char* name, void* replacement) const;
+
  private:
   [[nodiscard]] void* find_symbol(const char* name) const;
   bool reserve_heap();
 
+  Loader loader_;
   void* libc_ = nullptr;
   void* library_ = nullptr;
   // The private malloc's mapping, which libc would leave behind. 0 if it was not identified.

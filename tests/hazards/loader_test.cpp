@@ -138,5 +138,18 @@ HAZARD(first_thread_starts_after_libc_was_replaced) {
   churn_on_threads();
 }
 
+// It starts a thread under a lock that its replacement of dlclose takes too.
+HAZARD(under_heaptrack) {
+  require_no_service_filter();
+  in_child([] {
+    const char* command =
+        "command -v heaptrack >/dev/null || { echo skipped: heaptrack is not installed; exit 77; };"
+        "folder=$(mktemp -d); timeout 60 heaptrack -o $folder/data ls / >$folder/out 2>&1;"
+        "grep -qx proc $folder/out; status=$?;"
+        "rm -r $folder; exit $status";
+    CHECK(execl("/bin/sh", "sh", "-c", command, nullptr) == 0);
+  });
+}
+
 }  // namespace
 }  // namespace poolalloc::hazards

@@ -100,6 +100,12 @@ class WithHwloc(unittest.TestCase):
         self.assertEqual(got["source"], "hwloc")
         self.assertEqual(got, table())
 
+    def test_hwloc_reads_what_groups_cpus_and_not_what_describes_them(self):
+        trace = subprocess.run(["strace", "-e", "trace=openat", COMMAND, "topology"],
+                               capture_output=True, text=True, timeout=60).stderr
+        self.assertRegex(trace, "/topology/(core_cpus|thread_siblings)")
+        self.assertNotRegex(trace, "cpuinfo|hugepages|core_id|coherency_line_size")
+
     def test_a_broken_library_falls_back(self):
         with tempfile.TemporaryDirectory() as folder:
             with open(f"{folder}/libhwloc.so.15", "w") as file:
