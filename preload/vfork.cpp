@@ -1,7 +1,10 @@
 // A child of vfork runs on its parent's rseq area, but the kernel neither updates the CPU id there
 // nor aborts the child's sections. If it allocated, as shells and Java's launcher do, it would race
 // with the threads on whichever CPU its parent last ran. So the parent leaves rseq for the time.
+#include <sys/auxv.h>
+
 #include <cerrno>
+#include <cstdint>
 
 #include "api/fork.hpp"
 #include "cache/thread_cache.hpp"
@@ -10,9 +13,40 @@
 
 using namespace poolalloc;
 
+#if defined(__aarch64__)
+// A caller may have left data in SME's ZA array, for whoever needs the array next to save. The ABI
+// has vfork do that and turn ZA off, since two processes would otherwise share the save area. The
+// instructions are numbers for the sake of older assemblers.
+static void turn_za_off() {
+  constexpr unsigned long kHasSme = 1UL << 23;
+  if ((getauxval(AT_HWCAP2) & kHasSme) == 0) return;
+  const struct {
+    char* buffer;
+    uint16_t rows;
+  }* save = nullptr;
+  asm volatile("mrs %0, s3_3_c13_c0_5" : "=r"(save));  // tpidr2_el0
+  if (save == nullptr) return;
+  for (uint64_t row = 0, to = reinterpret_cast<uintptr_t>(save->buffer);
+       to != 0 && row < save->rows; ++row) {
+    asm volatile(
+        "mov x12, %1; mov x16, %0\n"
+        ".inst 0xe1200200\n"  // str za[w12, 0], [x16]
+        ".inst 0x04305830\n"  // addsvl x16, x16, 1
+        "mov %0, x16"
+        : "+r"(to)
+        : "r"(row)
+        : "x12", "x16", "memory");
+  }
+  asm volatile("msr s3_3_c13_c0_5, xzr; .inst 0xd503447f" ::: "memory");  // smstop za
+}
+#endif
+
 extern "C" {
 
 [[gnu::used]] bool leave_rseq_for_vfork() {
+#if defined(__aarch64__)
+  turn_za_off();
+#endif
   api::in_vfork = true;
   // Asked even if there is one thread, or the child might register in its parent's name.
   const bool registered = os::rseq_area() != nullptr;

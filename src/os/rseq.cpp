@@ -129,7 +129,15 @@ AreaOffset registered_area() {
                                  address_of(__builtin_thread_pointer()));
 }
 
-bool set_registered(bool registered) { return tell_kernel(registered ? 0 : kUnregister) == 0; }
+bool set_registered(bool registered) {
+  // The kernel forgets with the area that the thread may extend its time slice.
+  constexpr uint32_t kExtensionEnabled = 1 << 5;
+  constexpr int kEnableExtension = 1 << 1;
+  static constinit thread_local bool had_extension = false;
+  if (registered) return tell_kernel(had_extension ? kEnableExtension : 0) == 0;
+  had_extension = (area_in_use()->flags & kExtensionEnabled) != 0;
+  return tell_kernel(kUnregister) == 0;
+}
 
 }  // namespace rseq
 }  // namespace poolalloc::os

@@ -25,7 +25,8 @@ struct alignas(32) RseqArea {
   uint32_t cpu_id_start = 0;
   int32_t cpu_id = -1;
   uint64_t rseq_cs = 0;
-  uint32_t rest[4] = {};
+  uint32_t flags = 0;
+  uint32_t rest[3] = {};
 };
 
 // The area that the kernel has for the calling thread: libc's, or where libc knows no rseq our own,

@@ -1,5 +1,6 @@
 // Systems where rseq or its fence is missing. The harness checks the mode that the statistics name.
 #include <malloc.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 
 #include <cerrno>
@@ -38,6 +39,17 @@ HAZARD(membarrier_refused_after_start) {
     trade_blocks_under_trims();
     check_idle_memory_returns();
   });
+}
+
+// Linux 7.0 added it, and forgets it along with a thread's registration.
+HAZARD(time_slice_extension_survives_vfork) {
+  enum { kExtension = 79, kGet = 1, kSet = 2 };
+  join(start_thread([] {}));
+  if (prctl(kExtension, kSet, 1L, 0L, 0L) != 0) skip("the kernel extends no time slice here");
+  const pid_t child = vfork();  // NOLINT(clang-analyzer-security.insecureAPI.vfork)
+  if (child == 0) _exit(0);
+  await_child(child);
+  CHECK(prctl(kExtension, kGet, 0L, 0L, 0L) == 1);
 }
 
 // Valgrind's default tool would replace malloc with its own.
