@@ -12,7 +12,8 @@ inline constexpr char kHooked[][24] = {
     "pthread_create", "thrd_create", "setuid", "setgid", "seteuid", "setegid", "setreuid",
     "setregid", "setresuid", "setresgid", "setgroups", "initgroups", "sched_setaffinity",
     "pthread_setaffinity_np", "sched_setscheduler", "pthread_setschedparam", "_exit", "_Exit",
-    "prctl", "unshare", "setns", "capset", "syscall", "clone", "_Fork", "popen"};
+    "prctl", "unshare", "setns", "capset", "syscall", "clone", "_Fork", "popen", "tgkill",
+    "fopen", "fopen64", "fclose"};
 // clang-format on
 
 struct Hook {

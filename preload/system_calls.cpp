@@ -98,6 +98,13 @@ long intercept(long number, const Arguments& arguments, Call call) {
     case SYS_setresuid:
     case SYS_setresgid:
       return change_rights(thread::Rights::kIds, call);
+    case SYS_tkill:
+      thread::before_signal(static_cast<pid_t>(arguments[0]), static_cast<int>(arguments[1]));
+      break;
+    case SYS_tgkill:
+    case SYS_rt_tgsigqueueinfo:
+      thread::before_signal(static_cast<pid_t>(arguments[1]), static_cast<int>(arguments[2]));
+      break;
     case SYS_clone:
       if ((arguments[0] & CLONE_VM) != 0) break;
       [[fallthrough]];
@@ -145,6 +152,10 @@ extern "C" {
 
 [[gnu::weak]] POOLALLOC_EXPORT int capset(void* header, const void* sets) noexcept {
   return wrap<capset>("capset", SYS_capset, header, sets);
+}
+
+[[gnu::weak]] POOLALLOC_EXPORT int tgkill(pid_t process, pid_t target, int signal) {
+  return wrap<tgkill>("tgkill", SYS_tgkill, process, target, signal);
 }
 
 [[gnu::weak]] POOLALLOC_EXPORT int prctl(int option, ...) noexcept {

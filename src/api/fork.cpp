@@ -26,6 +26,7 @@ void for_each_lock(LockVisitor visit) {
 void unlock(Lock& lock) { lock.unlock(); }
 
 void prepare() {
+  has_forked = true;
   locked = !os::single_threaded();
   if (!locked) return;
   fork_gate.lock();

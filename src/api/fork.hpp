@@ -10,6 +10,9 @@ namespace poolalloc::api {
 // Set while the thread's child of vfork runs, which shares the variable.
 inline constinit thread_local bool in_vfork = false;
 
+// Set by each fork of the thread's, and cleared by whoever acts on it.
+inline constinit thread_local bool has_forked = false;
+
 // Call once, as early as possible, and not from inside malloc.
 void register_fork_handlers();
 

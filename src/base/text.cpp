@@ -70,6 +70,11 @@ Text& Text::digits(uint64_t number, unsigned base) {
 
 void report_misuse(const char* fault, const void* address) {
   Text(STDERR_FILENO) << "poolalloc: " << fault << ": " << Hex{address_of(address)} << "\n";
+  abort_program();
+}
+
+void abort_program() {
+  if (abort_replacement != nullptr) abort_replacement();
   std::abort();
 }
 

@@ -47,4 +47,9 @@ class Text {
 // Prints "poolalloc: FAULT: ADDRESS" on stderr and aborts.
 [[noreturn, gnu::cold]] void report_misuse(const char* fault, const void* address);
 
+// abort(), which a thread that libc does not know must replace by a function of its own.
+[[noreturn]] void abort_program();
+using AbortFunction = void (*)();
+inline constinit thread_local AbortFunction abort_replacement = nullptr;
+
 }  // namespace poolalloc

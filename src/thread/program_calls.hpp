@@ -26,6 +26,15 @@ class Pause {
   bool stopped_ = false;
 };
 
+// A pause whose end we may not see. It lasts until come_back(), or for a second, after which the
+// thread starts as it did at first.
+void step_aside();
+void come_back();
+
+// The program is about to signal one thread. If it found ours in /proc, it waits for a handler that
+// ours cannot run; but it has to cope with threads that end.
+void before_signal(long target, int signal);
+
 // Call after a change. Replaces a thread that has rights which the caller gave up.
 enum class Rights : uint8_t { kEffectiveIds, kIds, kCapabilities };
 void follow_rights(Rights changed);

@@ -10,7 +10,9 @@
 #include "base/lock.hpp"
 #include "base/options.hpp"
 #include "base/system_call.hpp"
+#include "base/text.hpp"
 #include "os/fence.hpp"
+#include "thread/abort.hpp"
 #include "thread/exit_watch.hpp"
 #include "thread/identity.hpp"
 #include "thread/own_thread.hpp"
@@ -25,6 +27,8 @@ using Kind = OwnThread::Kind;
 
 // A start that fails costs a few system calls, and what made it fail tends to last.
 constexpr uint64_t kEpochsBetweenTries = 8;
+// Far longer than a program takes to read a count, or to get from one of its threads to the next.
+constexpr os::Nanoseconds kTimeAside = os::kSecond;
 
 // A time during which the thread is not to be started.
 class Delay {
@@ -49,6 +53,8 @@ constinit Relaxed<Kind> running_kind;
 constinit Relaxed<Body> current_body;
 constinit Relaxed<bool> ids_in_reach{true};  // the program can still take on the thread's ids
 constinit Relaxed<long> process_id;
+constinit Relaxed<long> thread_id;
+constinit Delay aside;
 constinit Relaxed<bool (*)()> called_by_loader;
 
 // Sequentially consistent, for one race: stop() sets the first and then the second, while the
@@ -73,6 +79,7 @@ constinit thread_local Delay after_failure;
 template <bool kHosted>
 void run_body() {
   keep_off_control = true;
+  if (!kHosted) abort_replacement = abort_through_program;
   system_call(SYS_prctl, PR_SET_NAME, "poolalloc");
   current_body.get()(kHosted);
 }
@@ -117,7 +124,7 @@ constinit ExitWatch exit_watch([] {
 });
 
 void launch(Kind kind) {
-  if (running_kind.get() == kind || is_hosted() || pauses != 0) return;
+  if (running_kind.get() == kind || is_hosted() || pauses != 0 || aside.lasts()) return;
   if (running()) stop();
   if (own_thread.join(0) && (kind == Kind::kBare || exit_watch.watch_caller())) {
     stop_requested.store(false);
@@ -125,6 +132,7 @@ void launch(Kind kind) {
     thread_identity = Identity::of_caller();
     ids_in_reach.set(thread_identity.can_become(thread_identity));
     if (own_thread.start(kind, kind == Kind::kBare ? run_body<false> : run_body<true>)) {
+      thread_id.set(own_thread.id());
       running_kind.set(kind);
       if (!reset_scheduling(own_thread.id())) stop();
     }
@@ -139,11 +147,30 @@ void try_to_launch(Body body, Kind kind) {
   });
 }
 
-bool may_try() { return options.thread && !os::confined() && !after_failure.lasts(); }
+bool may_try() {
+  return options.thread && !os::confined() && !after_failure.lasts() && !aside.lasts();
+}
 
 bool may_be_bare() {
   return BareThread::possible() && (has_hooks() || Identity::of_caller().is_final());
 }
+
+// These two require `control`. The first says whether there was a thread.
+bool suspend() {
+  if (!running()) return false;
+  paused = running_kind.get();
+  stop();
+  return true;
+}
+
+void resume() {
+  if (pauses != 0 || paused == Kind::kNone) return;
+  const Kind before = std::exchange(paused, Kind::kNone);
+  launch(may_be_bare() ? before : Kind::kHosted);
+}
+
+// Then nobody needs `control`, which a thread may be holding while it waits in a signal handler.
+bool is_aside() { return !running() && aside.lasts(); }
 
 }  // namespace
 
@@ -160,6 +187,7 @@ void reset_after_fork() {
   own_thread.forget();
   running_kind.set(Kind::kNone);
   after_failure.cancel();
+  aside.cancel();
   pauses = 0;
   paused = Kind::kNone;
   forget_program_threads();
@@ -209,24 +237,39 @@ void Pause::begin() {
   controlled(true, [&] {
     counted_ = true;
     ++pauses;
-    stopped_ = running();
-    if (!stopped_) return;
-    paused = running_kind.get();
-    stop();
+    stopped_ = suspend();
   });
 }
 
 Pause::~Pause() {
   if (!counted_) return;
   controlled(true, [] {
-    if (--pauses != 0 || paused == Kind::kNone) return;
-    const Kind before = std::exchange(paused, Kind::kNone);
-    launch(may_be_bare() ? before : Kind::kHosted);
+    --pauses;
+    resume();
   });
 }
 
+void step_aside() {
+  const bool already = is_aside();
+  // Before the lock: a launch either sees this, or is over by the time that we suspend.
+  aside.begin(kTimeAside);
+  if (!already && !os::single_threaded()) controlled(true, suspend);
+}
+
+void come_back() {
+  aside.cancel();
+  if (!os::single_threaded()) controlled(true, resume);
+}
+
+void before_signal(long target, int signal) {
+  // libpsx sends it to every thread, and each then waits in its handler for all the others. One may
+  // do so with a Lock held, so our thread has to end before the first is signalled.
+  const bool to_all = signal == kChangeIdsSignal;
+  if (to_all || (signal != 0 && running() && target == thread_id.get())) step_aside();
+}
+
 void follow_rights(Rights changed) {
-  if (!running() && !os::glibc_has_threads()) return;
+  if ((!running() && !os::glibc_has_threads()) || is_aside()) return;
   if (changed == Rights::kEffectiveIds && ids_in_reach.get()) return;
   if (changed == Rights::kIds && ids_in_reach.get() && Identity::is_root()) return;
   controlled(true, [] {

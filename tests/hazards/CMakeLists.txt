@@ -18,6 +18,10 @@ add_library(hazard_growing_plugin MODULE growing_plugin.c)
 target_compile_options(hazard_growing_plugin PRIVATE -fno-plt)
 add_library(hazard_trap_library MODULE trap_library.c)
 target_link_options(hazard_trap_library PRIVATE -nostdlib)
+add_library(hazard_selinux SHARED fake_selinux.c)
+set_target_properties(hazard_selinux PROPERTIES OUTPUT_NAME selinux SOVERSION 1
+  LIBRARY_OUTPUT_DIRECTORY fake_selinux)
+target_compile_options(hazard_selinux PRIVATE -O0)  # its calls to itself must stay calls
 add_executable(locked_room locked_room.c)
 
 # Measures what docs/compatibility.md reports; not a test.
@@ -92,6 +96,7 @@ target_compile_definitions(hazard_cases PRIVATE
   LIBRARY="$<TARGET_FILE:poolalloc>"
   PREFIXED_LIBRARY="$<TARGET_FILE:poolalloc_prefixed>"
   ALLOCATING_SHIM="./$<TARGET_FILE_NAME:hazard_allocating_shim>"
+  FAKE_SELINUX="$<TARGET_FILE:hazard_selinux>"
   LOCKED_ROOM="$<TARGET_FILE:locked_room>"
   TRAP_LIBRARY="$<TARGET_FILE:hazard_trap_library>"
   HUGE_TLS_PLUGIN="./$<TARGET_FILE_NAME:hazard_huge_tls_plugin>"
@@ -102,7 +107,7 @@ function(add_preloaded_program name)
   add_executable(${name})
   target_link_libraries(${name} PRIVATE hazard_cases hazard_harness hazard_libraries ${ARGN})
   add_dependencies(${name} poolalloc poolalloc_prefixed as_service locked_room
-    hazard_plugin hazard_growing_plugin
+    hazard_plugin hazard_growing_plugin hazard_selinux
     hazard_allocating_shim hazard_huge_tls_plugin hazard_threaded_plugin hazard_trap_library)
 endfunction()
 
@@ -113,8 +118,8 @@ if(other_loader)
   target_link_options(hazards_other_glibc PRIVATE "LINKER:--dynamic-linker=${other_loader}"
     "LINKER:--disable-new-dtags,-rpath=${POOLALLOC_OTHER_GLIBC}")
 endif()
-foreach(area address_space cpus exit fork loader pages reclaimer reports rseq sandbox scheduling
-    startup threads)
+foreach(area address_space all_threads cpus exit fork loader pages reclaimer reports rseq sandbox
+    scheduling startup threads)
   target_sources(hazard_cases PRIVATE ${area}_test.cpp)
   add_hazard_tests(hazards ${area} ${area}
     LD_LIBRARY_PATH=$<TARGET_FILE_DIR:poolalloc> LD_PRELOAD=$<TARGET_FILE_NAME:poolalloc>)

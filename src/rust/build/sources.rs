@@ -39,7 +39,7 @@ fn links(name: &str, target: &Target) -> bool {
         _ if name.contains("malloc") => !from_cargo("CARGO_FEATURE_MALLOC").is_empty(),
         "next_none" => target.static_libc,
         // These pass calls on to the next definition, which only a loader can find.
-        "next_found" | "threads" | "exit" => !target.static_libc,
+        "next_found" | "threads" | "thread_count" | "selinux" | "exit" => !target.static_libc,
         _ => true,
     }
 }

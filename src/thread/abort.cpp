@@ -1,0 +1,73 @@
+// Rare code: see preload/rare_code.ld.
+#include "thread/abort.hpp"
+
+#include <atomic>
+#include <csignal>
+#include <cstdlib>
+
+#include "base/blocked_signals.hpp"
+#include "base/system_call.hpp"
+#include "os/process.hpp"
+
+namespace poolalloc::thread {
+namespace {
+
+// Every thread of the program's may be blocking the signal.
+constexpr os::Nanoseconds kTimeToTakeSignal = 2 * os::kSecond;
+// The handler may allocate, and so wait for a Lock that we hold.
+constexpr os::Nanoseconds kTimeToReport = 30 * os::kSecond;
+
+// The kernel's struct sigaction.
+struct Action {
+  void (*handler)(int) = nullptr;  // SIG_DFL
+  unsigned long flags = 0;
+  void (*restorer)() = nullptr;
+  SignalSet mask = 0;
+};
+
+constinit Action program_action;
+constinit std::atomic<bool> signal_taken{false};
+
+void exchange_action(const Action* next, Action* before = nullptr) {
+  system_call(SYS_rt_sigaction, SIGABRT, next, before, sizeof(SignalSet));
+}
+
+// Were the program's handler to get our signal itself, the program would go on if it returned.
+void abort_here(int /*signal*/) {
+  signal_taken.store(true);
+  {
+    const Permit permit(Permit::kDemanded);
+    exchange_action(&program_action);
+  }
+  std::abort();
+}
+
+void sleep_through(os::Nanoseconds time) {
+  const os::Nanoseconds start = os::monotonic_time();
+  while (os::monotonic_time() - start < time) os::sleep_for(time / 8);
+}
+
+}  // namespace
+
+void abort_through_program() {
+  const Permit permit(Permit::kDemanded);
+  const long process = system_call(SYS_getpid);
+  exchange_action(nullptr, &program_action);
+  if (program_action.handler != SIG_DFL && program_action.handler != SIG_IGN) {
+    // Some versions of abort do not unblock the signal until they have removed the handler.
+    const Action relay = {abort_here, program_action.flags | SA_NODEFER, program_action.restorer};
+    exchange_action(&relay);
+    system_call(SYS_kill, process, SIGABRT);
+    sleep_through(kTimeToTakeSignal);
+    if (signal_taken.load()) sleep_through(kTimeToReport);
+  }
+  const Action fatal;
+  exchange_action(&fatal);
+  const SignalSet just_abort = signal_bit(SIGABRT);
+  system_call(SYS_rt_sigprocmask, SIG_UNBLOCK, &just_abort, nullptr, sizeof just_abort);
+  system_call(SYS_tgkill, process, system_call(SYS_gettid), SIGABRT);
+  // Process 1 is immune to it, but not to a fault.
+  __builtin_trap();
+}
+
+}  // namespace poolalloc::thread

@@ -1,0 +1,222 @@
+// Programs that count their threads, or signal them all, and take ours for one of their own.
+#include <dirent.h>
+#include <dlfcn.h>
+#include <fcntl.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
+#include <array>
+#include <cerrno>
+#include <csignal>
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+
+#include "hazards/activity.hpp"
+#include "hazards/harness.hpp"
+
+namespace poolalloc::hazards {
+namespace {
+
+// The twentieth field of /proc/self/stat. Python uses fread, and std::ifstream the descriptor.
+long threads_in_stat(bool by_descriptor) {
+  FILE* file = fopen64("/proc/self/stat", "r");
+  CHECK(file != nullptr);
+  Pile(2 * kMiB).release();  // which must not bring our thread back
+  char line[512] = "";
+  CHECK(by_descriptor ? read(fileno(file), line, sizeof line - 1) > 0
+                      : fread(line, 1, sizeof line - 1, file) > 0);
+  CHECK(fclose(file) == 0);
+  const char* field = strrchr(line, ')');
+  for (int i = 2; i < 20; ++i) field = strchr(field, ' ') + 1;
+  return strtol(field, nullptr, 10);
+}
+
+HAZARD(threads_are_counted_after_fork) {
+  grow_until_reclaimer_runs();
+  Pile pile(kBigHeap);
+  for (int i = 0; i < 20; ++i) {
+    in_child([] {});
+    CHECK(threads_in_stat(i % 2 != 0) == 1);
+    CHECK(thread_count() == (on_poolalloc() ? 2 : 1));
+  }
+  check_idle_memory_returns(pile, kBigHeap);
+}
+
+PROMISE(fork_itself_leaves_our_thread_alone) {
+  grow_until_reclaimer_runs();
+  const std::vector<long> before = thread_ids_but_own();
+  in_child([] {});
+  CHECK(thread_ids_but_own() == before);
+}
+
+HAZARD(python_forks_without_a_warning) {
+  constexpr const char* kScript = R"(
+import os, sys
+if sys.version_info < (3, 12):
+    print("skipped: python3 is older than 3.12, and never warns", file=sys.stderr)
+    sys.exit(77)
+blocks = [bytes([1]) * 1000 for _ in range(100000)]
+del blocks[:50000]
+for _ in range(20):
+    assert len(os.listdir("/proc/self/task")) == int(sys.argv[1])
+    if os.fork() == 0:
+        os._exit(0)
+    os.wait()
+)";
+  in_child([] {
+    execlp("python3", "python3", "-Walways", "-c", kScript, on_poolalloc() ? "2" : "1", nullptr);
+    skip("python3 is not installed");
+  });
+}
+
+// As libpsx does it. Each thread waits in its handler until /proc has twice in a row listed none
+// that is yet to get there.
+class RollCall {
+ public:
+  static void answer(int /*signal*/) {
+    answered_[answers_++] = gettid();
+    while (open_) sched_yield();
+    ++dismissed_;
+  }
+
+  static void hold(void (*send)(long thread)) {
+    for (std::atomic<long>& id : answered_) id = 0;
+    answers_ = dismissed_ = 0;
+    open_ = true;
+    std::array<long, 64> called{};
+    size_t calls = 0;
+    int complete_in_a_row = 0;
+    CHECK(eventually([&] {
+      ++complete_in_a_row;
+      for_each_other_thread([&](long id) {
+        if (!contains(called, id)) send(called.at(calls++) = id);
+        if (!contains(answered_, id)) complete_in_a_row = 0;
+      });
+      return complete_in_a_row == 2;
+    }));
+    open_ = false;
+    CHECK(eventually([] { return dismissed_ == answers_; }));
+  }
+
+ private:
+  static bool contains(const auto& ids, long id) {
+    for (const long other : ids) {
+      if (other == id) return true;
+    }
+    return false;
+  }
+
+  // Does not allocate, as a waiting thread may be in the middle of malloc.
+  static void for_each_other_thread(const auto& visit) {
+    const int folder = open("/proc/self/task", O_RDONLY | O_DIRECTORY);
+    alignas(dirent64) char entries[4096];
+    const long length = getdents64(folder, entries, sizeof entries);
+    CHECK(length > 0 && close(folder) == 0);
+    for (long at = 0; at < length;) {
+      const auto* entry = reinterpret_cast<const dirent64*>(entries + at);
+      const long id = strtol(entry->d_name, nullptr, 10);
+      if (id != 0 && id != gettid()) visit(id);
+      at += entry->d_reclen;
+    }
+  }
+
+  static inline std::array<std::atomic<long>, 64> answered_;
+  static inline std::atomic<size_t> answers_, dismissed_;
+  static inline std::atomic<bool> open_;
+};
+
+HAZARD(every_thread_is_sent_the_signal_of_libpsx) {
+  constexpr int kSignal = 33;
+  const Pile kept(kBigHeap);
+  const Background allocating(2, [] { churn_small(2000); });
+  // glibc's sigaction refuses this signal. The handler is the first word of the kernel's structure.
+  void* action[4];
+  CHECK(syscall(SYS_rt_sigaction, kSignal, nullptr, action, 8) == 0);
+  action[0] = reinterpret_cast<void*>(RollCall::answer);
+  CHECK(syscall(SYS_rt_sigaction, kSignal, action, nullptr, 8) == 0);
+  for (int round = 0; round < 2; ++round) {
+    CHECK(eventually([] { return thread_count() == (on_poolalloc() ? 4 : 3); }));
+    for (int i = 0; i < 5; ++i) RollCall::hold([](long id) { syscall(SYS_tkill, id, kSignal); });
+  }
+}
+
+// As a program does that prints the stacks of all its threads.
+HAZARD(every_thread_is_sent_an_ordinary_signal) {
+  grow_until_reclaimer_runs();
+  signal(SIGUSR1, RollCall::answer);
+  RollCall::hold([](long id) { tgkill(getpid(), static_cast<pid_t>(id), SIGUSR1); });
+}
+
+HAZARD(selinux_context_is_changed) {
+  void* library = dlopen(FAKE_SELINUX, RTLD_NOW | RTLD_LOCAL);
+  CHECK(library != nullptr);
+  grow_until_reclaimer_runs();
+  for (const char* name : {"call_setcon", "call_setcon_raw"}) {
+    auto* change = reinterpret_cast<int (*)(const char*)>(dlsym(library, name));
+    CHECK(change("user_u:user_r:user_t") == 0);
+    CHECK(change("") == -1 && errno == EPERM);
+    CHECK(thread_count() == (on_poolalloc() ? 2 : 1));
+  }
+}
+
+// Returns how the process ended. poolalloc's thread finds the damage, and glibc's next malloc.
+int status_after_damage(void (*prepare)()) {
+  const pid_t child = fork_child();
+  if (child == 0) {
+    const rlimit no_core{};
+    CHECK(setrlimit(RLIMIT_CORE, &no_core) == 0 && freopen("/dev/null", "w", stderr) != nullptr);
+    grow_until_reclaimer_runs();
+    prepare();
+    void* volatile blocks[4];
+    for (int round = 0; round < 100; ++round) {  // until their size is worth caching
+      for (auto& block : blocks) block = malloc(900);
+      for (auto& block : blocks) free(block);
+    }
+    // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the misuse
+    for (auto& block : blocks) *static_cast<uint64_t*>(block) ^= 0x0101'0101'0101'0101;
+    if (on_poolalloc()) {
+      sleep(15);
+    } else {
+      for (auto& block : blocks) block = malloc(900);
+    }
+    end_child();
+  }
+  int status = 0;
+  CHECK(waitpid(child, &status, 0) == child);
+  return status;
+}
+
+// The damage is harmless if an epoch took the blocks just before it.
+bool aborts_after_damage(void (*prepare)()) {
+  int status = 0;
+  for (int tries = 0; tries < 3 && status == 0; ++tries) status = status_after_damage(prepare);
+  return WIFSIGNALED(status) && WTERMSIG(status) == SIGABRT;
+}
+
+// The handler needs the program's thread-local data, and returns.
+HAZARD(crash_handler_runs_when_misuse_is_found) {
+  static int report[2];
+  static thread_local char mark = 0;
+  CHECK(pipe(report) == 0);
+  CHECK(aborts_after_damage([] {
+    mark = 'y';
+    signal(SIGABRT, [](int) { dprintf(report[1], "%c%d", mark, gettid() == getpid()); });
+  }));
+  char text[4] = "";
+  CHECK(close(report[1]) == 0 && read(report[0], text, 3) == 2 && strcmp(text, "y1") == 0);
+}
+
+HAZARD(misuse_aborts_though_the_signal_is_blocked_or_ignored) {
+  CHECK(aborts_after_damage([] { signal(SIGABRT, SIG_IGN); }));
+  CHECK(aborts_after_damage([] {
+    signal(SIGABRT, [](int) {});
+    sigset_t all;
+    sigfillset(&all);
+    sigprocmask(SIG_BLOCK, &all, nullptr);
+  }));
+}
+
+}  // namespace
+}  // namespace poolalloc::hazards
