@@ -1,5 +1,6 @@
 # The three libraries: the allocator's layers, with or without the libc and C++ symbols.
 
+# src/rust/build/sources.rs reads these three lists too, so they hold plain names only.
 add_library(poolalloc_symbols OBJECT
   jemalloc.cpp malloc.cpp malloc_control.cpp operators.cpp cxx_catch.cpp
   popen.cpp system_calls.cpp vfork.cpp)

@@ -21,27 +21,38 @@ pub fn find(root: &Path, target: &Target) -> Result<Vec<PathBuf>> {
     watch(&root.join("include"));
     let mut files = walk(Path::new("src"))?;
     for layer in entries(&root.join("src"))? {
-        if layer.is_dir() && !NOT_LAYERS.contains(&stem(&layer)) {
+        if layer.is_dir() && !NOT_LAYERS.iter().any(|name| layer.ends_with(name)) {
             files.extend(walk(&layer)?);
         }
     }
-    let symbols = walk(&root.join("preload"))?;
-    files.extend(symbols.into_iter().filter(|file| links(stem(file), target)));
+    files.extend(replacements(&root.join("preload"), target)?);
     Ok(files)
 }
 
-/// Whether a file of preload/ belongs in the program. The hooks do even where `malloc` stays libc's:
+/// The files that replace functions of libc: those of libpoolalloc.so if there will be a loader, and
+/// otherwise those of libpoolalloc.a. The hooks are taken even where `malloc` stays libc's, as
 /// through them the library learns of threads, sandboxes and changes of identity.
-fn links(name: &str, target: &Target) -> bool {
-    match name {
-        // The C++ runtime's own `new` calls `malloc`, and a Rust program seldom links that runtime.
-        _ if name == "operators" || name.starts_with("cxx_") => false,
-        _ if name.contains("malloc") => !from_cargo("CARGO_FEATURE_MALLOC").is_empty(),
-        "next_none" => target.static_libc,
-        // These pass calls on to the next definition, which only a loader can find.
-        "next_found" | "threads" | "thread_count" | "selinux" | "exit" => !target.static_libc,
-        _ => true,
+fn replacements(preload: &Path, target: &Target) -> Result<Vec<PathBuf>> {
+    watch(preload);
+    let lists = fs::read_to_string(preload.join("CMakeLists.txt"))?;
+    let mut files = Vec::new();
+    for kind in ["", if target.static_libc { "_static" } else { "_shared" }] {
+        let start = format!("add_library(poolalloc_symbols{kind} OBJECT");
+        let (names, _) = lists
+            .split_once(&start)
+            .and_then(|(_, rest)| rest.split_once(')'))
+            .ok_or(format!("preload/CMakeLists.txt lacks '{start}'"))?;
+        files.extend(
+            names.split_whitespace().filter(|name| is_wanted(name)).map(|name| preload.join(name)),
+        );
     }
+    Ok(files)
+}
+
+fn is_wanted(name: &str) -> bool {
+    // The C++ runtime's own `new` calls `malloc`, and a Rust program seldom links that runtime.
+    let for_cxx = name.starts_with("operators") || name.starts_with("cxx_");
+    !for_cxx && (!name.contains("malloc") || !from_cargo("CARGO_FEATURE_MALLOC").is_empty())
 }
 
 fn walk(folder: &Path) -> Result<Vec<PathBuf>> {
@@ -65,10 +76,6 @@ fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
     }
     paths.sort();
     Ok(paths)
-}
-
-fn stem(path: &Path) -> &str {
-    path.file_stem().and_then(|stem| stem.to_str()).unwrap_or("")
 }
 
 fn watch(folder: &Path) {
