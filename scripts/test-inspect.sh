@@ -12,11 +12,7 @@ build_dir=${BUILD_DIR:-$source_dir/build/test}
 
 mapfile -t packages < <(test_packages)
 require_packages "${packages[@]}"
-if ! _have_command promtool; then
-  # Installing the package would start a server.
-  unpack_packages "$(dpkg --print-architecture)" "$unpacked_dir/prometheus" prometheus
-  PATH=$PATH:$unpacked_dir/prometheus/usr/bin
-fi
+find_promtool
 
 configure_build "$build_dir" -DPOOLALLOC_BUILD_TESTS=ON
 build_targets "$build_dir" poolalloc_cli inspect_subject inspect_subject_static

@@ -41,6 +41,13 @@ unpack_packages() {
   _unpack "$@" && echo "${*:3}" >"$2/.packages"
 }
 
+# Puts promtool on PATH. Installing its package would start a server.
+find_promtool() {
+  ! _have_command promtool || return 0
+  unpack_packages "$(dpkg --print-architecture)" "$unpacked_dir/prometheus" prometheus
+  PATH=$PATH:$unpacked_dir/prometheus/usr/bin
+}
+
 # unpack_from_release RELEASE DIRECTORY PACKAGE...: for this machine, but from another release of
 # Debian, which is fetched from the mirror that apt already uses.
 unpack_from_release() {

@@ -1,5 +1,5 @@
 # The command is an ordinary program: it uses glibc's malloc and the C++ runtime.
-file(GLOB sources CONFIGURE_DEPENDS *.cpp)
+file(GLOB sources CONFIGURE_DEPENDS *.cpp support/*.cpp)
 list(REMOVE_ITEM sources ${CMAKE_CURRENT_SOURCE_DIR}/main.cpp)
 add_library(poolalloc_cli_lib STATIC EXCLUDE_FROM_ALL ${sources})
 target_link_libraries(poolalloc_cli_lib PUBLIC poolalloc_core ${CMAKE_DL_LIBS})

@@ -30,8 +30,13 @@ void run_interleaved(Comparison& comparison, Progress progress) {
     ++done;
     if (!result.problem.empty()) return;
     if (progress != nullptr) progress(done - 1, total, result.allocator);
-    if (!counts) result.allocator.settings.emplace_back(LoadCheck::kShareSetting);
-    const Run run = measure_whole_heap(comparison.command, result.allocator);
+    Command command = comparison.command;
+    if (!counts) {
+      result.allocator.settings.emplace_back(LoadCheck::kShareSetting);
+      if (command.workload) command.workload->idle_seconds = 0;
+    }
+    const Run run = measure_whole_heap(command, result.allocator);
+    comparison.notes.insert(run.notes.begin(), run.notes.end());
     result.problem = run.findings.problem;
     if (!result.problem.empty()) result.metrics.clear();
     if (!counts) {
@@ -40,6 +45,7 @@ void run_interleaved(Comparison& comparison, Progress progress) {
       return;
     }
     for (const auto& [metric, value] : run.metrics) result.metrics[metric].push_back(value);
+    if (comparison.keeps_timelines) result.timelines.push_back(run.timeline);
   };
 
   if (comparison.warm_up) run_once(comparison.results[0], false);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -14,6 +15,7 @@ struct Result {
   Allocator allocator;
   std::string problem;                     // of the run that put this allocator out
   std::map<std::string, Samples> metrics;  // empty if there is a problem
+  std::vector<Timeline> timelines{};       // one for each sample, if they are kept
 };
 
 struct Comparison {
@@ -22,6 +24,8 @@ struct Comparison {
   bool warm_up = false;         // one run first that does not count, to fill the file cache
   std::vector<Result> results;  // the first is the baseline of all ratios
   std::string caveat;           // from the warm-up: why the results say little of the allocators
+  std::set<std::string> notes;  // of all runs
+  bool keeps_timelines = false;
 
   // The baseline's samples, or null if `metric` of `result` cannot be divided by them.
   const Samples* baseline_for(const Result& result, const std::string& metric) const;

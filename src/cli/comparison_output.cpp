@@ -1,17 +1,35 @@
 #include "cli/comparison_output.hpp"
 
 #include <algorithm>
-#include <cstdio>
+#include <utility>
+
+#include "cli/support/wording.hpp"
 
 namespace poolalloc::cli {
 namespace {
 
 using Row = std::vector<std::string>;
 
-std::string fixed(double value, int decimals) {
-  char text[64];
-  std::snprintf(text, sizeof text, "%.*f", decimals, value);
-  return text;
+std::string fixed(double value, int decimals) { return formatted("%.*f", decimals, value); }
+
+struct Measure {
+  const char* metric;
+  const char* heading;
+  const char* noun;  // in a conclusion; null if it has no part in that
+  bool is_time = false;
+};
+
+using Table = std::vector<Measure>;
+
+std::vector<Table> tables_for(const Command& command) {
+  if (command.workload) {
+    return {{{kTotalPeakMib, "total peak", "memory at the peak"},
+             {kIdleMib, "after idling", "memory after idling"}},
+            {{kSeconds, "load's time", "time", true}, {kCpuSeconds, "server's CPU", "CPU", true}}};
+  }
+  return {{{kTotalPeakMib, "total peak", "memory"},
+           {kSeconds, "time", "time", true},
+           {kPeakMib, "largest process", nullptr}}};
 }
 
 std::string with_range(const Spread& spread, double factor, int decimals) {
@@ -45,25 +63,43 @@ std::string aligned(const std::vector<Row>& rows) {
   return text;
 }
 
-std::string table(const Comparison& comparison) {
+// `sample` is a result that decides the units.
+std::string table(const Comparison& comparison, const Table& measures, const Result& sample) {
+  std::vector<Row> rows = {{"allocator"}};
+  for (const Result& result : comparison.results) {
+    if (result.problem.empty()) rows.push_back({result.allocator.name});
+  }
+  for (const Measure& measure : measures) {
+    const bool brief = measure.is_time && spread_of(sample.metrics.at(measure.metric)).median < 0.1;
+    const char* unit = brief ? ", ms" : measure.is_time ? ", s" : ", MiB";
+    const int decimals = brief ? 2 : measure.is_time ? 3 : 1;
+    auto row = rows.begin();
+    row->push_back(measure.heading + std::string(unit));
+    if (measure.noun != nullptr) row->emplace_back("ratio");
+    for (const Result& result : comparison.results) {
+      if (!result.problem.empty()) continue;
+      const Spread spread = spread_of(result.metrics.at(measure.metric));
+      (++row)->push_back(measure.noun != nullptr ? with_range(spread, brief ? 1000 : 1, decimals)
+                                                 : fixed(spread.median, decimals));
+      if (measure.noun != nullptr) row->push_back(ratio_cell(comparison, result, measure.metric));
+    }
+  }
+  return aligned(rows);
+}
+
+std::string tables(const Comparison& comparison) {
   const auto first = std::find_if(comparison.results.begin(), comparison.results.end(),
                                   [](const Result& result) { return result.problem.empty(); });
   if (first == comparison.results.end()) return {};
-  const bool brief = spread_of(first->metrics.at(kSeconds)).median < 0.1;
-  std::vector<Row> rows = {
-      {"allocator", brief ? "time, ms" : "time, s", "ratio", "peak memory, MiB", "ratio"}};
-  for (const Result& result : comparison.results) {
-    if (!result.problem.empty()) continue;
-    rows.push_back(
-        {result.allocator.name,
-         with_range(spread_of(result.metrics.at(kSeconds)), brief ? 1000 : 1, brief ? 2 : 3),
-         ratio_cell(comparison, result, kSeconds),
-         with_range(spread_of(result.metrics.at(kPeakMib)), 1, 1),
-         ratio_cell(comparison, result, kPeakMib)});
+  std::string text;
+  for (const Table& measures : tables_for(comparison.command)) {
+    text += table(comparison, measures, *first) + "\n";
   }
-  return aligned(rows) + "\nMedian (range) of " + std::to_string(comparison.rounds) +
-         (comparison.rounds == 1 ? " run" : " runs") + ". Ratios are to " +
-         comparison.results[0].allocator.name + "; ~ marks a difference that is only noise.\n";
+  text += "Median (range) of " + std::to_string(comparison.rounds) +
+          (comparison.rounds == 1 ? " run" : " runs") + ". Ratios are to " +
+          comparison.results[0].allocator.name + "; ~ marks a difference that is only noise.\n";
+  for (const std::string& note : comparison.notes) text += note + "\n";
+  return text;
 }
 
 std::string difference(const Samples& baseline, const Samples& peer, const std::string& what) {
@@ -84,9 +120,16 @@ std::string conclusions(const Comparison& comparison) {
   std::string text = "\n";
   for (const Result& peer : comparison.results) {
     if (&peer == &baseline || !peer.problem.empty()) continue;
-    text += baseline.allocator.name + " against " + peer.allocator.name + ": " +
-            difference(baseline.metrics.at(kSeconds), peer.metrics.at(kSeconds), "time") + ", " +
-            difference(baseline.metrics.at(kPeakMib), peer.metrics.at(kPeakMib), "memory") + "\n";
+    std::string separator = baseline.allocator.name + " against " + peer.allocator.name + ": ";
+    for (const Table& measures : tables_for(comparison.command)) {
+      for (const auto& [metric, heading, noun, is_time] : measures) {
+        if (noun == nullptr) continue;
+        text += std::exchange(separator, ", ") +
+                difference(baseline.metrics.at(metric), peer.metrics.at(metric), noun);
+      }
+      separator = ",\n    ";
+    }
+    text += "\n";
   }
   return text;
 }
@@ -108,44 +151,8 @@ std::string problems(const Comparison& comparison) {
   return text;
 }
 
-// The length of the well-formed UTF-8 sequence of two or more bytes at `text`, or 0.
-size_t sequence_length(const unsigned char* text) {
-  const unsigned first = text[0];
-  if (first < 0xc2 || first > 0xf4) return 0;
-  const size_t length = first < 0xe0 ? 2 : first < 0xf0 ? 3 : 4;
-  const unsigned low = first == 0xe0 ? 0xa0 : first == 0xf0 ? 0x90 : 0x80;
-  const unsigned high = first == 0xed ? 0x9f : first == 0xf4 ? 0x8f : 0xbf;
-  if (text[1] < low || text[1] > high) return 0;
-  for (size_t index = 2; index < length; ++index) {
-    if ((text[index] & 0xc0) != 0x80) return 0;
-  }
-  return length;
-}
-
-// Arguments and error messages may hold any bytes; JSON may not.
-std::string json(const std::string& text) {
-  std::string quoted = "\"";
-  for (size_t index = 0; index < text.size(); ++index) {
-    const auto* rest = reinterpret_cast<const unsigned char*>(text.c_str() + index);
-    if (const size_t length = sequence_length(rest)) {
-      quoted.append(text, index, length);
-      index += length - 1;
-    } else if (*rest < ' ' || *rest >= 0x80 || *rest == '"' || *rest == '\\') {
-      char escape[8];
-      std::snprintf(escape, sizeof escape, "\\u%04x", *rest >= 0x80 ? 0xfffd : *rest);
-      quoted += escape;
-    } else {
-      quoted += text[index];
-    }
-  }
-  return quoted + '"';
-}
-
-std::string json(double value) {
-  char text[32];
-  std::snprintf(text, sizeof text, "%.7g", value);
-  return text;
-}
+std::string json(const std::string& text) { return json_string(text); }
+std::string json(double value) { return formatted("%.7g", value); }
 
 template <typename Value>
 std::string json(const std::vector<Value>& values) {
@@ -178,14 +185,21 @@ std::string result_json(const Comparison& comparison, const Result& result) {
 }  // namespace
 
 std::string comparison_text(const Comparison& comparison) {
-  return table(comparison) + conclusions(comparison) + problems(comparison);
+  return tables(comparison) + conclusions(comparison) + problems(comparison);
 }
 
 std::string comparison_json(const Comparison& comparison) {
-  std::string text = "{\n  \"command\": " + json(comparison.command.words) +
-                     ",\n  \"runs\": " + std::to_string(comparison.rounds) + ",\n  \"caveat\": " +
-                     (comparison.caveat.empty() ? "null" : json(comparison.caveat)) +
-                     ",\n  \"allocators\": [";
+  std::string text =
+      "{\n  \"command\": " + json(comparison.command.words) +
+      ",\n  \"runs\": " + std::to_string(comparison.rounds) +
+      ",\n  \"caveat\": " + (comparison.caveat.empty() ? "null" : json(comparison.caveat)) +
+      ",\n  \"notes\": " + json(std::vector(comparison.notes.begin(), comparison.notes.end()));
+  if (const auto& workload = comparison.command.workload) {
+    text += ",\n  \"load\": " + json(workload->load) +
+            ",\n  \"ready\": " + (workload->ready.empty() ? "null" : json(workload->ready)) +
+            ",\n  \"idle_seconds\": " + json(workload->idle_seconds);
+  }
+  text += ",\n  \"allocators\": [";
   for (const Result& result : comparison.results) {
     text += (text.back() == '[' ? "\n    " : ",\n    ") + result_json(comparison, result);
   }

@@ -2,6 +2,7 @@
 
 #include "base/parse.hpp"
 #include "cli/allocators.hpp"
+#include "cli/support/proc.hpp"
 
 asm(".pushsection .rodata\n"
     "poolalloc_probe_begin: .incbin \"" POOLALLOC_PROBE_FILE
@@ -17,11 +18,7 @@ namespace {
 
 // Through this process, so that it works for descendants that close their descriptors.
 std::string path_of(const MemoryFile& file) {
-  char pid[32] = {};
-  if (readlink("/proc/self", pid, sizeof pid - 1) <= 0) {
-    throw Failure(kCannotPrepare, "measuring needs /proc, which is not mounted");
-  }
-  return std::string("/proc/") + pid + "/fd/" + std::to_string(file.descriptor());
+  return folder_of(getpid()) + "/fd/" + std::to_string(file.descriptor());
 }
 
 // Both sizes are in MiB. Below the first bound, libraries and stacks account for much of a process.

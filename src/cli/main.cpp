@@ -23,8 +23,9 @@ struct Subcommand {
 
 constexpr Subcommand kSubcommands[] = {
     {"run", run_command, "run a program with poolalloc as its malloc"},
-    {"compare", compare_command, "time a program under poolalloc and other allocators"},
-    {"stats", stats_command, "show what a running process's memory is used for"},
+    {"compare", compare_command,
+     "measure a program or a server under poolalloc and other allocators"},
+    {"stats", stats_command, "show what a process's or a service's memory is used for"},
     {"top", top_command, "watch that live"},
     {"profile", profile_command, "find the call stacks that hold a running process's memory"},
     {"topology", topology_command, "show the shards and NUMA nodes that the library chooses"},

@@ -27,6 +27,14 @@ class MemoryFile {
 
   int descriptor() const { return descriptor_; }
 
+  // For a log that could otherwise fill the machine. The rest then reads as zeros.
+  void forget_all_but_the_end() const {
+    constexpr off_t kKept = 64 << 10;
+    const off_t size = lseek(descriptor_, 0, SEEK_CUR);
+    if (size <= kKept) return;
+    fallocate(descriptor_, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, size - kKept);
+  }
+
   // The last `most` bytes.
   std::string read(size_t most = std::string::npos) const {
     const auto size = static_cast<size_t>(std::max<off_t>(lseek(descriptor_, 0, SEEK_END), 0));

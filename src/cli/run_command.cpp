@@ -14,6 +14,7 @@
 
 #include "cli/failure.hpp"
 #include "cli/locate.hpp"
+#include "cli/program_file.hpp"
 
 namespace poolalloc::cli {
 namespace {
@@ -91,6 +92,24 @@ void apply(const std::vector<std::string>& settings) {
   }
 }
 
+void warn(const std::string& text) {
+  std::fprintf(stderr, "poolalloc run: warning: %s\n", text.c_str());
+}
+
+void warn_of_what_escapes(const std::string& program) {
+  const char* python_malloc = std::getenv("PYTHONMALLOC");
+  if (const auto obstacle = preload_obstacle(program)) {
+    warn(*obstacle + ", so preloading does nothing and it keeps its own malloc");
+  } else if (const auto holder = own_malloc_holder(program)) {
+    warn(*holder + " has a malloc of its own, which preloading does not replace");
+  } else if (const auto bundler = bundled_jemalloc_holder(program)) {
+    warn(*bundler + " " + kBundledJemalloc);
+  } else if (std::getenv("POOLALLOC_PROFILE") != nullptr && runs_python(program) &&
+             (python_malloc == nullptr || !std::string_view(python_malloc).starts_with("malloc"))) {
+    warn(kPythonPools);
+  }
+}
+
 }  // namespace
 
 int run_command(std::span<char* const> arguments) {
@@ -102,18 +121,12 @@ int run_command(std::span<char* const> arguments) {
   if (request.command.empty()) throw Failure(kWrongUsage, "no command to run");
 
   const std::string program = find_command(request.command[0]);
-  apply(preload_settings(find_library()));
   apply(request.settings);
-  if (const auto obstacle = preload_obstacle(program)) {
-    std::fprintf(stderr,
-                 "poolalloc run: warning: %s, so preloading does nothing and it keeps its own "
-                 "malloc\n",
-                 obstacle->c_str());
-  } else if (const auto holder = own_malloc_holder(program)) {
-    std::fprintf(stderr,
-                 "poolalloc run: warning: %s has a malloc of its own, which preloading does not "
-                 "replace\n",
-                 holder->c_str());
+  if (const auto obstacle = libc_obstacle(program)) {
+    warn(*obstacle + ", so it runs without poolalloc");
+  } else {
+    apply(preload_settings(find_library()));
+    warn_of_what_escapes(program);
   }
 
   // No process stays in between, so signals, the terminal and the exit status need no forwarding.

@@ -8,6 +8,11 @@ target_link_libraries(whose_malloc PRIVATE ${CMAKE_DL_LIBS})
 add_executable(static_program static_program.c)
 target_link_options(static_program PRIVATE -static)
 
+add_executable(bundled_jemalloc_symbols bundled_jemalloc.c)
+add_executable(bundled_jemalloc_stripped bundled_jemalloc.c)
+target_compile_definitions(bundled_jemalloc_stripped PRIVATE WITH_MESSAGE)
+target_link_options(bundled_jemalloc_stripped PRIVATE -s)
+
 find_program(PYTHON3 python3 HINTS /usr/bin REQUIRED)
 foreach(group IN ITEMS Run Mistakes Warnings Layouts)
   string(TOLOWER ${group} name)

@@ -15,6 +15,7 @@ LIBRARY = os.path.realpath(os.environ["LIBRARY"])
 VERSION = os.environ["VERSION"]
 WHOSE_MALLOC = os.environ["WHOSE_MALLOC"]
 STATIC_PROGRAM = os.environ["STATIC_PROGRAM"]
+BUNDLED = str(Path(WHOSE_MALLOC).parent / "bundled_jemalloc")
 SUBJECT = str(Path(CLI).parent / "tests/compare/compare_subject_")
 SONAME = "libpoolalloc.so." + VERSION.split(".")[0]
 NOBODY = 65534
@@ -189,6 +190,32 @@ class Warnings(CommandTest):
             self.assertEqual(result.returncode, 0)
             self.assertIn("./own has a malloc of its own", result.stderr)
         self.assertEqual(self.poolalloc("run", SUBJECT + "fixed").stderr, "")
+
+    def test_a_bundled_jemalloc_is_named_with_or_without_symbols(self):
+        for kind in "symbols", "stripped":
+            result = self.poolalloc("run", f"{BUNDLED}_{kind}")
+            self.assertEqual(result.returncode, 0)
+            self.assertIn(f"_{kind} has jemalloc built in under other names", result.stderr)
+        self.assertEqual(self.poolalloc("run", CLI, "--version").stderr, "")
+
+    def test_a_program_for_another_libc_runs_without_the_library(self):
+        # The name of the loader decides, so glibc's own can stand in for musl's.
+        program = Path(WHOSE_MALLOC).read_bytes()
+        loader = re.search(rb"/[\w/-]*ld-linux[\w.-]+", program)[0]
+        (self.folder / "ld-musl.so.1").symlink_to(os.fsdecode(loader))
+        self.write("other", "").write_bytes(
+            program.replace(loader, b"./ld-musl.so.1".ljust(len(loader), b"\0"), 1))
+        result = self.poolalloc("run", "./other")
+        self.assertIn("libc.so", result.stdout)
+        self.assertIn("./other is built for musl, and this poolalloc for glibc", result.stderr)
+        self.assert_refused(self.poolalloc("compare", "./other"), 1, "built for musl")
+
+    def test_pythons_pools_are_pointed_out_when_it_is_profiled(self):
+        script = self.write("script", "#!/usr/bin/env python3\n")
+        self.assertIn("PYTHONMALLOC=malloc", self.poolalloc("run", "--profile=heap", script).stderr)
+        self.assertEqual(self.poolalloc("run", script).stderr, "")
+        result = self.poolalloc("run", "--profile=heap", script, PYTHONMALLOC="malloc")
+        self.assertEqual(result.stderr, "")
 
     def test_an_ordinary_script_gets_no_warning(self):
         result = self.poolalloc("run", self.write("script", "#! /bin/sh -e\necho ran\n"))

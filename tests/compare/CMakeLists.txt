@@ -12,6 +12,8 @@ target_link_options(compare_subject_fixed PRIVATE -no-pie)
 target_compile_definitions(compare_subject_own PRIVATE OWN_MALLOC)
 target_link_options(compare_subject_static PRIVATE -static)
 
+add_executable(compare_server server.c)
+
 find_library(JEMALLOC jemalloc REQUIRED)
 foreach(kind IN ITEMS new mallocx)
   add_executable(compare_subject_${kind} bypass.cpp)
@@ -20,7 +22,7 @@ foreach(kind IN ITEMS new mallocx)
 endforeach()
 target_compile_definitions(compare_subject_mallocx PRIVATE BY_MALLOCX)
 
-foreach(name IN ITEMS compare suite)
+foreach(name IN ITEMS compare server suite)
   add_test(NAME ${name} COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/${name}_test.py)
   set_tests_properties(${name} PROPERTIES TIMEOUT 300 LABELS measuring
     ENVIRONMENT BUILD_DIR=${PROJECT_BINARY_DIR})

@@ -43,13 +43,15 @@ class Compare(InScratch):
         for name in ("poolalloc", "glibc", "jemalloc"):
             self.assertRegex(finished.stdout, rf"(?m)^{name} +[\d.]+ \([\d.]+-[\d.]+\)")
             self.assertIn(f": {name}\n", finished.stderr)
-        self.assertRegex(finished.stdout, r"poolalloc against jemalloc: .*, \d+% less memory")
+        self.assertRegex(finished.stdout, r"poolalloc against jemalloc: \d+% less memory, .*time")
         self.assertNotIn("discarded", finished.stdout + finished.stderr)
 
     def test_time_and_peak_are_the_commands(self):
         for entry in by_name(once("sh", "-c", f"sleep 0.1; {SUBJECT}plain 40; :")).values():
             self.assertGreaterEqual(entry["seconds"]["median"], 0.1)
             self.assertTrue(39 < entry["peak_mib"]["median"] < 60, entry)
+            self.assertAlmostEqual(entry["total_peak_mib"]["median"], entry["peak_mib"]["median"],
+                                   delta=6)
 
     def test_a_big_caller_does_not_inflate_the_peak(self):
         ballast = b"x" * (64 << 20)

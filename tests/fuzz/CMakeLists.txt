@@ -7,6 +7,7 @@ foreach(name calls cgroup options record)
 endforeach()
 target_link_options(cgroup_fuzzer PRIVATE LINKER:--wrap=poolalloc_system_call)
 # Only what the fuzzer reaches, as instrumented code is slow to compile.
-foreach(name dashboard image reading record_reader stats_output wording)
-  target_sources(record_fuzzer PRIVATE ${PROJECT_SOURCE_DIR}/src/cli/inspect/${name}.cpp)
+foreach(name inspect/dashboard inspect/image inspect/names/demangle inspect/names/rust_v0
+    inspect/reading inspect/record_reader inspect/service inspect/stats_output support/wording)
+  target_sources(record_fuzzer PRIVATE ${PROJECT_SOURCE_DIR}/src/cli/${name}.cpp)
 endforeach()

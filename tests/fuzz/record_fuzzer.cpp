@@ -1,5 +1,5 @@
 // The command's reader against a process that lies. The input damages a sound image of one, word by
-// word, and serves as its name and as further lines of its maps.
+// word, and serves as its name, as further lines of its maps and as a mangled symbol.
 #include <elf.h>
 
 #include <algorithm>
@@ -8,6 +8,7 @@
 
 #include "base/bits.hpp"
 #include "cli/inspect/dashboard.hpp"
+#include "cli/inspect/names/demangle.hpp"
 #include "cli/inspect/record_reader.hpp"
 #include "cli/inspect/stats_output.hpp"
 #include "require.hpp"
@@ -74,11 +75,14 @@ class Liar final : public Memory {
 
   bool read(uint64_t address, void* buffer, size_t size) const override {
     require(size <= 16 * kKiB, "a read is bounded");
+    bytes_read += size;
     const uint64_t offset = address - kBase;
     if (offset > sizeof image_ || size > sizeof image_ - offset) return false;
     std::memcpy(buffer, reinterpret_cast<const char*>(&image_) + offset, size);
     return true;
   }
+
+  mutable size_t bytes_read = 0;
 
  private:
   Image image_{};
@@ -99,19 +103,44 @@ bool strings_are_closed(std::string_view text) {
   return !open;
 }
 
-void check_outputs(const Reading& reading, const Display& display) {
+// Of a process or of a service.
+template <typename Seen>
+void check_outputs(const Seen& reading, const Display& display) {
   require(is_plain(as_text(reading)), "the text has no control characters");
   const std::string json = as_json(reading);
   require(is_plain(json) && strings_are_closed(json), "JSON is escaped");
   require(strings_are_closed(as_prometheus(reading)), "labels are escaped");
   Dashboard dashboard;
-  dashboard.add({}, 0);
+  dashboard.add(Reading{}, 0);
   dashboard.add(reading, 1);
   const auto lines = dashboard.screen(display);
   require(lines.size() <= display.rows, "top fits the window's height");
   for (const std::string& line : lines) {
     require(is_plain(line) && line.size() <= display.columns, "top fits the window's width");
   }
+}
+
+void check_service(const Reading& reading, const Display& display) {
+  const Footprint share{3 * kMiB, kMiB, kMiB};
+  const Member member{Member::State::kPoolalloc, {}, 0, reading.reduced_to(share)};
+  const Service service =
+      Service::of({member, {Member::State::kOther, "is other", 0, member.share}}, {});
+  require(service.total.total() == 2 * share.total(),
+          "the total is the kernel's, whatever is said");
+  check_outputs(service, display);
+}
+
+// With any allowance, the reader takes no more than that.
+void check_sites(const Liar& liar, uint64_t record, size_t bytes) {
+  Allowance allowance(bytes);
+  liar.bytes_read = 0;
+  const Sites sites = read_sites(liar, record, {}, allowance);
+  require(liar.bytes_read <= sizeof(RecordCopy) + bytes - allowance.left(), "all is paid for");
+  for (const auto& [_, site] : sites) {
+    require(site.stack->size() <= stats::SiteRecord::kMaxDepth, "stacks are bounded");
+  }
+  Allowance nothing(0);
+  require(read_sites(liar, record, sites, nothing).size() == sites.size(), "it is paid for once");
 }
 
 }  // namespace
@@ -129,12 +158,18 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     liar.damage(data + used);
   }
   const std::string rest(data + used, data + size);
+  for (const char* scheme : {"_R", "_RINvC1a1b", "_RNvMC1a"}) {
+    require(demangled(scheme + rest).size() <= 128 * poolalloc::kKiB, "a name is bounded");
+  }
+  const std::string legacy = "_ZN" + std::to_string(rest.size() + 1) + "x" + rest;
+  require(demangled(legacy + "17h0123456789abcdefE").starts_with('x'), "a hash marks Rust's names");
   try {
-    const uint64_t record = find_record(liar, parse_mappings(kMaps + rest)).record;
-    check_outputs({1, rest.substr(0, 15), read_snapshot(liar, record), 0, {}}, display);
-    for (const auto& [_, site] : read_sites(liar, record)) {
-      require(site.stack.size() <= poolalloc::stats::SiteRecord::kMaxDepth, "stacks are bounded");
-    }
+    Allowance allowance;
+    const uint64_t record = find_record(liar, parse_mappings(kMaps + rest), allowance).record;
+    const Reading reading{1, rest.substr(0, 15), read_snapshot(liar, record), 0, {}};
+    check_outputs(reading, display);
+    check_service(reading, display);
+    check_sites(liar, record, used == 3 ? Allowance::kBytes : data[0] * 16);
   } catch (const Unreadable& problem) {
     require(used != 3, "the sound image is read");
     require(is_plain(problem.what()), "a refusal has no control characters");

@@ -11,7 +11,7 @@ target_link_libraries(inspect_subject_static PRIVATE
   inspect_subject_code poolalloc_static Threads::Threads)
 
 find_package(Python3 REQUIRED COMPONENTS Interpreter)
-foreach(name IN ITEMS stats refusals top profile)
+foreach(name IN ITEMS stats service refusals top profile names distrust)
   add_test(NAME inspect.${name}
     COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/${name}_test.py -v)
   set_tests_properties(inspect.${name} PROPERTIES LABELS inspect TIMEOUT 300)

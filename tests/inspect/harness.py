@@ -1,5 +1,6 @@
 """Starts subject.c and looks at it with the command."""
 
+import contextlib
 import json
 import os
 import re
@@ -29,6 +30,11 @@ def works(*command):
     return subprocess.run(command, capture_output=True).returncode == 0
 
 
+def children_of(pid):
+    return [int(word) for word in subprocess.run(["pgrep", "-P", str(pid)],
+                                                 capture_output=True).stdout.split()]
+
+
 class Subject:
     def __init__(self, process, pid):
         self.process, self.pid = process, pid
@@ -38,15 +44,18 @@ class Subject:
             self.process.stdin.write(letter.encode())
             assert self.process.stdout.readline() == b"done\n"
 
-    def record(self):
-        """The fields of stats::Record, read without the command's help."""
+    def record_address(self):
         symbols = subprocess.check_output(["nm", LIBRARY], text=True)
         offset = int(re.search(r"(\w+) . __poolalloc_record", symbols)[1], 16)
         maps = Path(f"/proc/{self.pid}/maps").read_text()
         start = int(re.search(r"^(\w+)-.*libpoolalloc", maps, re.MULTILINE)[1], 16)
+        return start + offset
+
+    def record(self):
+        """The fields of stats::Record, read without the command's help."""
         with open(f"/proc/{self.pid}/mem", "rb", buffering=0) as memory:
             _, gate, _, _, sampling = struct.unpack(
-                "QQIII", os.pread(memory.fileno(), 28, start + offset))
+                "QQIII", os.pread(memory.fileno(), 28, self.record_address()))
             return {"sampling": sampling != 0, "open": any(os.pread(memory.fileno(), 8, gate))}
 
 
@@ -54,15 +63,15 @@ class Case(unittest.TestCase):
     def setUp(self):
         folder = tempfile.TemporaryDirectory()
         self.addCleanup(folder.cleanup)
-        self.folder = Path(folder.name)
+        self.folder = Path(folder.name).resolve()
 
     def spawn(self, command, **options):
         """In a process group of its own, which ends with the test."""
         process = subprocess.Popen(command, cwd=self.folder, start_new_session=True, **options)
 
         def end():
-            with process:
-                if process.poll() is None:
+            with process, contextlib.suppress(ProcessLookupError):
+                if process.returncode is None:
                     os.killpg(process.pid, signal.SIGKILL)
         self.addCleanup(end)
         return process

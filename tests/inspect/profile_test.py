@@ -11,7 +11,7 @@ import time
 import unittest
 from pathlib import Path
 
-from harness import CLI, LIBRARY, MIB, STATIC_SUBJECT, SUBJECT, Case, eventually, works
+from harness import CLI, LIBRARY, MIB, STATIC_SUBJECT, SUBJECT, Case, children_of, eventually, works
 
 OFF = {"sampling": False, "open": True}
 CONTAINER = ["unshare", "--user", "--map-root-user", "--mount", "--pid", "--fork", "--mount-proc"]
@@ -24,10 +24,6 @@ def own_bytes(folded):
         stack, size = line.rsplit(" ", 1)
         sums[stack.split(";")[-1]] = sums.get(stack.split(";")[-1], 0) + int(size)
     return sums
-
-
-def child_of(pid):
-    return int(subprocess.check_output(["pgrep", "-P", str(pid)]))
 
 
 class Profile(Case):
@@ -128,7 +124,7 @@ class Profile(Case):
         subject = self.start(wrapper=[*CONTAINER, "sh", "-c", script, "sh"],
                              program=f"inside/{Path(SUBJECT).name}",
                              library=f"inside/{Path(LIBRARY).name}")
-        subject.pid = child_of(subject.pid)
+        subject.pid = children_of(subject.pid)[0]
         self.assertEqual(list((self.folder / "inside").iterdir()), [])
         self.assert_finds_the_leak(self.profile_of(subject, "l", "--folded"))
         self.assertEqual(self.stats(subject)["dominant"], "live")
@@ -185,7 +181,7 @@ class Profile(Case):
         subject = self.start()
         self.attach(subject)
         subject.do("aka")
-        subject.pid = child_of(subject.pid)
+        subject.pid = children_of(subject.pid)[0]
         self.assertEqual(subject.record(), OFF)
 
     def test_busy_threads_survive_commands_that_are_killed_at_any_point(self):

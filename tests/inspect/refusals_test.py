@@ -51,7 +51,8 @@ class Targets(Refusals):
         for arguments, words in [(["stats"], "needs a process id"),
                                  (["stats", "redis"], "not a process id"),
                                  (["stats", "4294967297"], "not a process id"),
-                                 (["stats", "0", "0"], "one process id"),
+                                 (["profile", "0", "0"], "one process id"),
+                                 (["stats", "--tree", "--cgroup=x"], "goes with neither"),
                                  (["stats", "0", "--json", "--prometheus"], "choose one"),
                                  (["top", "0", "--count=0"], "above 0"),
                                  (["top", "0", "--interval", "nan"], "takes seconds"),
@@ -78,6 +79,14 @@ class Permissions(Refusals):
 
     def test_another_user(self):
         self.assert_refused(self.start().pid, "another user.*sudo", wrapper=NOBODY, cli=self.cli)
+
+    def test_a_process_that_is_closed_to_us_counts_whole_in_a_service(self):
+        ours, closed = self.start(wrapper=NOBODY, **self.files), self.start()
+        closed.do("l")
+        text = self.command("stats", ours.pid, closed.pid, wrapper=NOBODY, cli=self.cli).stdout
+        self.assertRegex(text,
+                         rf"\n +{closed.pid} inspect_subject +([23]\d\.\d MiB) +- +- +\1 +\1\n")
+        self.assertRegex(text, rf"Process {closed.pid} .*another user.*sudo")
 
     def test_an_undumpable_process(self):
         subject = self.start(wrapper=NOBODY, **self.files)

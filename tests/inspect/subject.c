@@ -9,6 +9,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #define MIB ((size_t)1 << 20)
@@ -86,6 +87,21 @@ static void* churn(void* unused) {
   return unused;
 }
 
+static void map_own_memory(void) {
+  mmap((void*)0x2000000000, 40 * MIB, PROT_READ | PROT_WRITE,
+       MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1, 0);
+}
+
+static void* fork_short_lives(void* unused) {
+  for (unsigned life = 0;; ++life) {
+    if (fork() == 0) _exit(usleep(life % 8 * 20000));
+    usleep(3000);
+    while (waitpid(-1, NULL, WNOHANG) > 0) {
+    }
+  }
+  return unused;
+}
+
 static void start(void* (*function)(void*)) {
   pthread_t thread;
   if (pthread_create(&thread, NULL, function, NULL) != 0) abort();
@@ -103,9 +119,8 @@ static void* obey(void* unused) {
     if (letter == 'g') grow_buffer(8 * MIB);
     if (letter == 'r') append_newline();
     if (letter == 'a') serve_request();
-    if (letter == 'm')
-      mmap(NULL, 40 * MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1,
-           0);
+    if (letter == 'm') map_own_memory();
+    if (letter == 'w' && fork() == 0) pause(); /* a worker */
     if (letter == 'u') prctl(PR_SET_DUMPABLE, 0);
     if (letter == 'x') execl("/bin/cat", "cat", NULL);
     if (letter == 'k' && fork() != 0) pause(); /* the child goes on */
@@ -122,6 +137,8 @@ int main(int argc, char** argv) {
   if (strcmp(scenario, "busy") == 0) {
     start(churn);
     start(churn);
+  } else if (strcmp(scenario, "forking") == 0) {
+    start(fork_short_lives);
   } else if (strcmp(scenario, "headless") == 0) {
     start(obey);
     pthread_exit(NULL);

@@ -18,10 +18,10 @@ class InATerminal(Case):
             ["tmux", "-f", "/dev/null", "-S", self.folder / "socket", *arguments],
             env=environment, encoding="utf-8")
 
-    def open_top(self, subject, variables=""):
+    def open_top(self, subject, variables="", options=""):
         self.tmux("new-session", "-d", "-x", "100", "-y", "30", "env PS1='$ ' sh -i")
         self.addCleanup(self.tmux, "kill-server")
-        self.type(f"{variables} {shlex.quote(CLI)} top {subject.pid} --interval 0.1")
+        self.type(f"{variables} {shlex.quote(CLI)} top {subject.pid} --interval 0.1 {options}")
         self.await_screen("TREND")
 
     def type(self, line):
@@ -66,6 +66,15 @@ class InATerminal(Case):
         subject.do("l")
         self.open_top(subject, "NO_COLOR=1 LC_ALL=C")
         self.await_screen(r"\A[\n -~]*####[\n -~]*\Z", "-e")
+
+    def test_a_tree_has_a_row_for_each_process_that_fits(self):
+        subject = self.start()
+        subject.do("lw")
+        self.open_top(subject, options="--tree")
+        self.await_screen(r"(?s)\Ainspect_subject: 2 processes.*live blocks +2\d\.\d MiB.*"
+                          r"PID PROCESS[^\n]*(\n +\d+ inspect_subject[^\n]*){2}\n\n")
+        subject.do("w" * 30)
+        self.await_screen(r"(?s)32 processes.*\nand \d+ more\n\Z")
 
     def test_it_can_be_suspended(self):
         self.open_top(self.start())

@@ -6,7 +6,7 @@
 
 #include "base/bits.hpp"
 #include "base/parse.hpp"
-#include "cli/inspect/wording.hpp"
+#include "cli/support/wording.hpp"
 
 namespace poolalloc::cli {
 namespace {
@@ -92,6 +92,11 @@ void Dashboard::add(const Reading& reading, double time) {
   if (history_.size() > kLongestTrend) history_.pop_front();
 }
 
+void Dashboard::add(const Service& service, double time) {
+  add(service.total, time);
+  service_ = service;
+}
+
 void Dashboard::draw_parts(Page& page) const {
   page.next_line().cell(formatted("%-13s", "PART"), kBold).cell(formatted("%11s", "SIZE"), kBold);
   page.cell(" SHARE", kBold).cell(formatted("%12s", "CHANGE"), kBold);
@@ -154,10 +159,27 @@ void Dashboard::draw_classes(Page& page) const {
   }
 }
 
+void Dashboard::draw_members(Page& page) const {
+  for (const std::string& problem : service_->problems()) page.paragraph(problem, kFaint);
+  if (page.rows_left() < 3) return;
+  page.next_line().next_line();
+  for (const std::string& cell : member_heading()) page.cell(cell, kBold);
+  size_t left = service_->members.size();
+  for (const Member& member : service_->members) {
+    if (page.next_line().rows_left() == 0 && left > 1) {
+      page.cell(formatted("and %zu more", left), kFaint);
+      return;
+    }
+    for (const std::string& cell : member_row(member)) page.cell(cell);
+    --left;
+  }
+}
+
 std::vector<std::string> Dashboard::screen(const Display& display) const {
   Page page(display);
-  page.paragraph(formatted("%s (pid %d), %s", printable(latest_.name).c_str(), latest_.pid,
-                           latest_.freshness().c_str()),
+  page.paragraph(service_ ? service_->title()
+                          : formatted("%s (pid %d), %s", printable(latest_.name).c_str(),
+                                      latest_.pid, latest_.freshness().c_str()),
                  kBold);
   page.cell("   q quits", kFaint);
   page.paragraph(latest_.verdict());
@@ -165,7 +187,9 @@ std::vector<std::string> Dashboard::screen(const Display& display) const {
   const bool airy = display.rows >= 16;
   if (airy) page.next_line();
   draw_parts(page);
-  if (latest_.counted()) {
+  if (service_) {
+    draw_members(page);
+  } else if (latest_.counted()) {
     if (airy) page.next_line();
     draw_refills(page);
     draw_classes(page);
@@ -177,6 +201,7 @@ std::vector<std::string> Dashboard::screen(const Display& display) const {
 std::string Dashboard::log_heading() const {
   std::string heading = formatted("%-8s", "time");
   for (const Part& part : latest_.parts()) heading += formatted(" %12s", part.key);
+  if (service_) heading += " processes";
   return heading + formatted(" %8s  dominant\n", "age");
 }
 
@@ -188,6 +213,7 @@ std::string Dashboard::log_row() const {
   for (const Part& part : latest_.parts()) {
     row += formatted(" %12s", std::to_string(part.bytes).c_str());
   }
+  if (service_) row += formatted(" %9zu", service_->members.size());
   const std::string age = latest_.counted() ? formatted("%.1f", latest_.age) : "-";
   return row + formatted(" %8s  %s\n", age.c_str(), latest_.dominant().key);
 }

@@ -6,7 +6,7 @@
 
 #include "base/bits.hpp"
 #include "base/parse.hpp"
-#include "cli/inspect/wording.hpp"
+#include "cli/support/wording.hpp"
 
 namespace poolalloc::cli {
 namespace {
@@ -26,33 +26,51 @@ std::vector<const Frame*> frames_of(const Stack& stack) {
   return frames;
 }
 
-// Empties the brackets of templates, which are most of a C++ name.
+// Empties the brackets of templates, which are most of a C++ name. Those of Rust's <Type as Trait>
+// follow no name, and stay.
 std::string abbreviated(std::string_view name) {
   std::string result;
   for (size_t depth = 0; !name.empty();) {
-    const size_t symbols = name.starts_with("operator") ? name.find_first_not_of("<>=-", 8) : 1;
+    const size_t symbols = name.starts_with("operator") ? name.find_first_not_of("<>=-", 8)
+                           : name.starts_with("->")     ? 2
+                                                        : 1;
     const std::string_view piece = take(name, symbols);
+    const bool qualifies = result.empty() || result.back() == '<';
     if (piece == ">" && depth != 0) --depth;
     if (depth == 0) result += piece;
-    if (piece == "<") ++depth;
+    if (piece == "<" && (depth != 0 || !qualifies)) ++depth;
   }
   return result.size() > kLongestShown ? result.substr(0, kLongestShown) + "..." : result;
 }
 
+bool is_rusts_library(const Frame& frame) {
+  std::string_view name = frame.function;
+  if (name.starts_with("__rust") || name.starts_with("__rdl_")) return true;
+  // An impl belongs to the crate of its type or, if that is a built-in one, of its trait.
+  if (take_prefix(name, "<") && name.find(" as ") < name.find("::")) {
+    name.remove_prefix(name.find(" as ") + 4);
+  }
+  constexpr std::string_view kCrates[] = {"alloc", "core", "std", "hashbrown", "poolalloc"};
+  return std::ranges::count(kCrates, name.substr(0, name.find("::"))) != 0 &&
+         frame.symbol != frame.function;
+}
+
 bool is_standard_library(const Frame* frame) {
+  if (is_rusts_library(*frame)) return true;
   std::string_view symbol = frame->symbol;
   if (!take_prefix(symbol, "_ZN")) return symbol.starts_with("_ZSt");
   take_prefix(symbol, "K");
   return symbol.starts_with('S') || symbol.starts_with("9__gnu_cxx");
 }
 
-std::string lines_of(const Stack& stack) {
+std::string lines_of(const Stack& stack, Allowance& allowance) {
   auto frames = frames_of(stack);
   // Of a container's inner workings, only the function that the program called.
   const auto first_own = std::ranges::find_if_not(frames, is_standard_library);
   if (first_own != frames.begin()) frames.erase(frames.begin(), first_own - 1);
   std::string lines;
   for (const Frame* frame : std::span(frames).first(std::min(frames.size(), kFramesShown))) {
+    allowance.spend(frame->function.size() + frame->file.size());
     lines += "    " + abbreviated(frame->function);
     const std::string file = frame->file.substr(frame->file.rfind('/') + 1);
     lines += file.empty() ? "\n" : formatted("  %s:%d\n", file.c_str(), frame->line);
@@ -68,35 +86,51 @@ const Site& site_or_nothing(const Sites& sites, uint64_t address) {
 
 }  // namespace
 
-HeapProfile growth_in(const Recording& recording, Symbols& symbols) {
-  std::map<std::vector<const Location*>, Stack> sums;
+HeapProfile growth_in(const Recording& recording, Symbols& symbols, Allowance& allowance) {
+  Sites grown;
+  std::vector<const Addresses*> stacks;
   for (const auto& [address, site] : recording.after) {
     const Site& old = site_or_nothing(recording.before, address);
-    const uint64_t live_bytes = excess(site.live_bytes, old.live_bytes);
-    if (live_bytes == 0 && site.allocated_bytes == old.allocated_bytes) continue;
-    Stack& sum = sums[symbols.resolve(site.stack)];
-    sum.live_bytes += live_bytes;
+    if (site.live_bytes <= old.live_bytes && site.allocated_bytes == old.allocated_bytes) continue;
+    grown.emplace(address, site);
+    stacks.push_back(site.stack.get());
+  }
+  HeapProfile profile{{},
+                      recording.seconds,
+                      recording.seconds - recording.midway_seconds,
+                      symbols.program(),
+                      symbols.find_names(stacks)};
+
+  std::map<std::vector<const Location*>, Stack> sums;
+  for (const auto& [address, site] : grown) {
+    const Site& old = site_or_nothing(recording.before, address);
+    const std::vector<const Location*> locations = symbols.resolve(*site.stack);
+    for (const Location* location : locations) {
+      allowance.spend(location->frames.size() * sizeof(Frame*));
+    }
+    Stack& sum = sums[locations];
+    sum.live_bytes += excess(site.live_bytes, old.live_bytes);
     sum.live_blocks += excess(site.live_blocks, old.live_blocks);
     sum.allocated_bytes += excess(site.allocated_bytes, old.allocated_bytes);
     sum.allocated_blocks += excess(site.allocated_blocks, old.allocated_blocks);
     sum.late_bytes += static_cast<int64_t>(site.live_bytes -
                                            site_or_nothing(recording.midway, address).live_bytes);
   }
-  HeapProfile profile{{}, recording.seconds, recording.seconds - recording.midway_seconds};
-  for (auto& [locations, sum] : sums) {
-    sum.locations = locations;
-    profile.stacks.push_back(std::move(sum));
+  while (!sums.empty()) {
+    auto entry = sums.extract(sums.begin());
+    entry.mapped().locations = std::move(entry.key());
+    profile.stacks.push_back(std::move(entry.mapped()));
   }
   return profile;
 }
 
-std::string as_ranking(const HeapProfile& profile) {
+std::string as_ranking(const HeapProfile& profile, Allowance allowance) {
   // Stacks that read the same count as one, such as those of an unrolled loop.
   std::map<std::string, Stack> sums;
   uint64_t total = 0;
   for (const Stack& stack : profile.stacks) {
     if (stack.live_bytes == 0) continue;
-    Stack& sum = sums[lines_of(stack)];
+    Stack& sum = sums[lines_of(stack, allowance)];
     sum.live_bytes += stack.live_bytes;
     sum.live_blocks += stack.live_blocks;
     sum.late_bytes += stack.late_bytes;
@@ -124,20 +158,23 @@ std::string as_ranking(const HeapProfile& profile) {
   return sums.empty() ? text : text + formatted("\nThe file has %zu more.\n", sums.size());
 }
 
-std::string as_folded(const HeapProfile& profile) {
+std::string as_folded(const HeapProfile& profile, Allowance allowance) {
   std::map<std::string, uint64_t> sums;
   for (const Stack& stack : profile.stacks) {
     if (stack.live_bytes == 0) continue;
     std::string path;
-    for (const Frame* frame : frames_of(stack)) {
-      std::string name = frame->function;
+    for (auto frames = frames_of(stack); !frames.empty(); frames.pop_back()) {
+      std::string name = frames.back()->function;
+      allowance.spend(name.size() + 1);
       std::ranges::replace(name, ';', ':');
-      path.insert(0, path.empty() ? name : name + ";");
+      path += path.empty() ? name : ";" + name;
     }
     sums[path] += stack.live_bytes;
   }
   std::string text;
-  for (const auto& [path, bytes] : sums) text += path + " " + std::to_string(bytes) + "\n";
+  for (; !sums.empty(); sums.erase(sums.begin())) {
+    text += sums.begin()->first + " " + std::to_string(sums.begin()->second) + "\n";
+  }
   return text;
 }
 

@@ -5,8 +5,8 @@
 #include <string>
 #include <vector>
 
+#include "cli/inspect/names/symbols.hpp"
 #include "cli/inspect/recording.hpp"
-#include "cli/inspect/symbols.hpp"
 
 namespace poolalloc::cli {
 
@@ -25,16 +25,20 @@ struct HeapProfile {
   std::vector<Stack> stacks;
   double seconds;  // 0 for the whole heap at one moment
   double late_seconds;
+  const Module* program = nullptr;
+  std::vector<std::string> caveats{};  // sentences
 };
 
+// Those of these functions that take an allowance throw Unreadable.
+
 // What was added during a recording. A stack that shrank counts as one that did not grow.
-HeapProfile growth_in(const Recording& recording, Symbols& symbols);
+HeapProfile growth_in(const Recording& recording, Symbols& symbols, Allowance& allowance);
 
 // The biggest stacks, for people.
-std::string as_ranking(const HeapProfile& profile);
+std::string as_ranking(const HeapProfile& profile, Allowance allowance);
 
 // "outer;inner LIVE_BYTES", a line for each stack.
-std::string as_folded(const HeapProfile& profile);
+std::string as_folded(const HeapProfile& profile, Allowance allowance);
 
 // Gzipped, by pprof's profile.proto.
 std::string as_pprof(const HeapProfile& profile);

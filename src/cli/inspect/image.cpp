@@ -16,6 +16,20 @@ constexpr size_t kMostSegments = 64;
 constexpr size_t kMostNoteBytes = 16 * kKiB;
 constexpr size_t kLongestBuildId = 64;
 
+class Metered final : public Memory {
+ public:
+  Metered(const Memory& memory, Allowance& allowance) : memory_(memory), allowance_(allowance) {}
+
+  bool read(uint64_t address, void* buffer, size_t size) const override {
+    allowance_.spend_on_item(size);
+    return memory_.read(address, buffer, size);
+  }
+
+ private:
+  const Memory& memory_;
+  Allowance& allowance_;
+};
+
 void read_notes(const Memory& memory, const Elf64_Phdr& segment, Module& module) {
   const uint64_t start = module.bias + segment.p_vaddr;
   std::string notes(std::min<uint64_t>(segment.p_filesz, kMostNoteBytes), '\0');
@@ -59,6 +73,7 @@ std::optional<Module> read_module(const Memory& memory, const Mapping& mapping) 
   module.bias = mapping.start - (load->p_vaddr - load->p_offset);
   for (const Elf64_Phdr& segment : segments) {
     if (segment.p_type == PT_LOAD) module.end = module.bias + segment.p_vaddr + segment.p_memsz;
+    if (segment.p_type == PT_INTERP) module.names_loader = true;
     if (segment.p_type == PT_NOTE) read_notes(memory, segment, module);
   }
   return module;
@@ -88,7 +103,9 @@ std::vector<Mapping> parse_mappings(std::string_view text) {
   return mappings;
 }
 
-std::vector<Module> find_modules(const Memory& memory, const std::vector<Mapping>& mappings) {
+std::vector<Module> find_modules(const Memory& memory, const std::vector<Mapping>& mappings,
+                                 Allowance& allowance) {
+  const Metered metered(memory, allowance);
   std::vector<Module> modules;
   for (const Mapping& mapping : mappings) {
     // Reading a device's memory may do more than read.
@@ -99,7 +116,7 @@ std::vector<Module> find_modules(const Memory& memory, const std::vector<Mapping
         mapping.start < modules.back().end) {
       continue;
     }
-    if (auto module = read_module(memory, mapping)) modules.push_back(std::move(*module));
+    if (auto module = read_module(metered, mapping)) modules.push_back(std::move(*module));
   }
   return modules;
 }

@@ -9,6 +9,8 @@
 #include <string_view>
 #include <vector>
 
+#include "cli/inspect/allowance.hpp"
+
 namespace poolalloc::cli {
 
 class Memory {
@@ -44,17 +46,20 @@ struct Module {
     return std::string_view(first.path).substr(first.path.rfind('/') + 1);
   }
 
-  Mapping first;         // holds the ELF header
-  uint64_t end = 0;      // of the last segment
-  uint64_t bias = 0;     // from the file's addresses to the process's
-  std::string build_id;  // in hex; empty if there is none
+  Mapping first;              // holds the ELF header
+  uint64_t end = 0;           // of the last segment
+  uint64_t bias = 0;          // from the file's addresses to the process's
+  bool names_loader = false;  // as a program does, and hardly any library
+  std::string build_id;       // in hex; empty if there is none
   // From poolalloc's note; 0 if there is none. The address means something only in a known version.
   uint32_t record_version = 0;
   uint64_t record_address = 0;
 };
 
 // Reads the headers in memory, so the files may be deleted or in another mount namespace.
-std::vector<Module> find_modules(const Memory& memory, const std::vector<Mapping>& mappings);
+// Throws Unreadable.
+std::vector<Module> find_modules(const Memory& memory, const std::vector<Mapping>& mappings,
+                                 Allowance& allowance);
 
 std::string hex_digits(std::string_view bytes);
 

@@ -8,7 +8,7 @@
 #include <tuple>
 
 #include "cli/inspect/heap_profile.hpp"
-#include "cli/inspect/wording.hpp"
+#include "cli/support/wording.hpp"
 #include "profile/sampler.hpp"
 
 namespace poolalloc::cli {
@@ -48,6 +48,7 @@ enum ProfileField {
   kDurationNanos = 10,
   kPeriodType = 11,
   kPeriod = 12,
+  kComment = 13,
   kDefaultSampleType = 14,
 };
 
@@ -66,6 +67,7 @@ class Encoder {
     const auto nanoseconds = static_cast<uint64_t>(profile.seconds * 1e9);
     profile_.add(kTimeNanos, time(nullptr) * uint64_t{1'000'000'000} - nanoseconds);
     profile_.add(kDurationNanos, nanoseconds);
+    for (const std::string& caveat : profile.caveats) profile_.add(kComment, string(caveat));
     add_mappings(profile);
     for (const Stack& stack : profile.stacks) add_sample(stack);
     return profile_.bytes();
@@ -82,25 +84,24 @@ class Encoder {
     return Message().add(1, string(type)).add(2, string(unit));
   }
 
-  // pprof takes the first for the program, which lies below its libraries.
+  // pprof takes the first for the program, even if no stack passes through that.
   void add_mappings(const HeapProfile& profile) {
-    std::map<uint64_t, const Module*> modules;
+    add_mapping(profile.program);
     for (const Stack& stack : profile.stacks) {
-      for (const Location* location : stack.locations) {
-        if (location->module != nullptr) modules[location->module->first.start] = location->module;
-      }
+      for (const Location* location : stack.locations) add_mapping(location->module);
     }
-    for (const auto& [start, module] : modules) {
-      const uint64_t id = mappings_.size() + 1;
-      mappings_[module] = id;
-      Message mapping;
-      mapping.add(1, id).add(2, start).add(3, module->end).add(4, module->first.offset);
-      mapping.add(5, string(printable(module->first.path))).add(6, string(module->build_id));
-      // has_functions, has_filenames, has_line_numbers, has_inline_frames: pprof need look no
-      // further.
-      for (const int field : {7, 8, 9, 10}) mapping.add(field, 1);
-      profile_.add(kMapping, mapping);
-    }
+  }
+
+  void add_mapping(const Module* module) {
+    const uint64_t id = mappings_.size() + 1;
+    if (module == nullptr || !mappings_.try_emplace(module, id).second) return;
+    Message mapping;
+    mapping.add(1, id).add(2, module->first.start).add(3, module->end).add(4, module->first.offset);
+    mapping.add(5, string(printable(module->first.path))).add(6, string(module->build_id));
+    // has_functions, has_filenames, has_line_numbers, has_inline_frames: pprof need look no
+    // further.
+    for (const int field : {7, 8, 9, 10}) mapping.add(field, 1);
+    profile_.add(kMapping, mapping);
   }
 
   uint64_t function(const Frame& frame) {

@@ -1,54 +1,18 @@
 #include "cli/inspect/process.hpp"
 
-#include <dirent.h>
 #include <fcntl.h>
 #include <linux/capability.h>
 #include <sys/stat.h>
 
 #include <cerrno>
-#include <cinttypes>
 #include <cstring>
-#include <memory>
 
-#include "base/bits.hpp"
 #include "base/parse.hpp"
 #include "cli/inspect/refusal.hpp"
-#include "cli/inspect/wording.hpp"
+#include "cli/support/wording.hpp"
 
 namespace poolalloc::cli {
 namespace {
-
-constexpr size_t kLongestFile = 64 * kMiB;
-
-// Empty if it cannot be read.
-std::string contents(const std::string& path) {
-  const Descriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
-  std::string text;
-  char buffer[16 * kKiB];
-  while (file && text.size() < kLongestFile) {
-    const ssize_t count = ::read(file.get(), buffer, sizeof buffer);
-    if (count <= 0) break;
-    text.append(buffer, count);
-  }
-  return text;
-}
-
-// The rest of a line of /proc/PID/status. The kernel escapes the newlines of the name on its first.
-std::string_view status_field(std::string_view status, const std::string& label) {
-  const size_t start = status.find("\n" + label + ":");
-  if (start == std::string_view::npos) return {};
-  status.remove_prefix(start + label.size() + 2);
-  return trim(take_field(status, '\n'));
-}
-
-uint64_t status_bytes(std::string_view status, const std::string& label) {
-  std::string_view field = status_field(status, label);
-  return parse_number(take_field(field, ' ')).value_or(0) * kKiB;
-}
-
-bool has_memory(const std::string& folder) {
-  return status_bytes(contents(folder + "/status"), "VmSize") != 0;
-}
 
 Circumstances find_circumstances(const std::string& folder) {
   const std::string theirs = contents(folder + "/status");
@@ -74,16 +38,15 @@ Circumstances find_circumstances(const std::string& folder) {
 }  // namespace
 
 Process::Process(pid_t pid)
-    : pid_(pid), folder_(open(formatted("/proc/%d", pid).c_str(), O_DIRECTORY | O_CLOEXEC)) {
+    : pid_(pid), folder_(open(folder_of(pid).c_str(), O_DIRECTORY | O_CLOEXEC)) {
   if (!folder_) {
-    if (getpgid(pid) < 0) throw Failure(1, formatted("there is no process %d", pid));
-    throw Failure(1, formatted("process %d is not shown in /proc; mount that, or if it hides other "
-                               "users' processes, run this with sudo",
-                               pid));
+    if (getpgid(pid) < 0) throw ProcessFailure("there is no process", std::to_string(pid));
+    throw ProcessFailure(formatted("process %d", pid),
+                         "is not shown in /proc; mount that, or if it hides other users' "
+                         "processes, run this with sudo");
   }
-  name_ = contents(formatted("/proc/self/fd/%d/comm", folder_.get()));
-  if (name_.ends_with('\n')) name_.pop_back();
-  const std::string folder = live_folder();
+  name_ = name_in(folder_.path());
+  const std::string folder = this->folder();
   if (!has_memory(folder)) throw failure("has ended, or is a thread of the kernel");
 
   const std::string path = folder + "/mem";
@@ -116,38 +79,17 @@ bool Process::gone() const {
 }
 
 std::string Process::fate() const {
-  return has_memory(live_folder()) ? "has replaced its program" : "has ended";
+  return has_memory(folder()) ? "has replaced its program" : "has ended";
 }
 
-std::vector<Mapping> Process::mappings() const {
-  return parse_mappings(contents(live_folder() + "/maps"));
+std::vector<Mapping> Process::mappings(Allowance& allowance) const {
+  // The text, the room that it grew into, and what is made of it.
+  constexpr size_t kCostPerByte = 4;
+  const std::string text = contents(folder() + "/maps", allowance.left() / kCostPerByte + 1);
+  allowance.spend(text.size() * kCostPerByte);
+  return parse_mappings(text);
 }
 
-Footprint Process::footprint() const {
-  const std::string status = contents(live_folder() + "/status");
-  return {status_bytes(status, "RssAnon"), status_bytes(status, "VmSwap"),
-          status_bytes(status, "RssFile") + status_bytes(status, "RssShmem")};
-}
-
-// The first needs privilege, and like the third still works for a deleted file. The last is for a
-// process that has called chroot, whose paths the kernel shows from our root.
-std::vector<std::string> Process::paths_to(const Mapping& mapping) const {
-  const std::string folder = live_folder();
-  return {folder + formatted("/map_files/%" PRIx64 "-%" PRIx64, mapping.start, mapping.end),
-          root() + mapping.path, folder + "/exe", mapping.path};
-}
-
-std::string Process::root() const { return live_folder() + "/root"; }
-
-std::string Process::live_folder() const {
-  std::string own = formatted("/proc/self/fd/%d", folder_.get());
-  if (has_memory(own)) return own;
-  const std::unique_ptr<DIR, int (*)(DIR*)> threads(opendir((own + "/task").c_str()), closedir);
-  while (const dirent* entry = threads ? readdir(threads.get()) : nullptr) {
-    std::string thread = own + "/task/" + entry->d_name;
-    if (entry->d_name[0] != '.' && has_memory(thread)) return thread;
-  }
-  return own;
-}
+Footprint Process::footprint() const { return footprint_in(contents(folder() + "/status")); }
 
 }  // namespace poolalloc::cli

@@ -7,16 +7,19 @@
 #include <string>
 
 #include "cli/failure.hpp"
-#include "cli/inspect/descriptor.hpp"
 #include "cli/inspect/image.hpp"
+#include "cli/support/descriptor.hpp"
+#include "cli/support/proc.hpp"
 
 namespace poolalloc::cli {
 
-// What the kernel holds for a process, in bytes.
-struct Footprint {
-  uint64_t anonymous;  // resident
-  uint64_t swapped;
-  uint64_t files;  // resident, shared memory included
+// Why a process cannot be looked at.
+struct ProcessFailure : Failure {
+  ProcessFailure(const std::string& subject, const std::string& rest, bool other = false)
+      : Failure(1, subject + " " + rest), predicate(rest), other_allocator(other) {}
+
+  std::string predicate;
+  bool other_allocator;  // nothing is wrong with it but that
 };
 
 class Process final : public Memory {
@@ -27,7 +30,7 @@ class Process final : public Memory {
   pid_t pid() const { return pid_; }
   const std::string& name() const { return name_; }  // not safe to print
   std::string title() const;                         // "process 12 (name)"
-  Failure failure(const std::string& predicate) const { return {1, title() + " " + predicate}; }
+  ProcessFailure failure(const std::string& predicate) const { return {title(), predicate}; }
 
   bool read(uint64_t address, void* buffer, size_t size) const override;
   // 0, or an errno value.
@@ -38,21 +41,16 @@ class Process final : public Memory {
   // Which of the two, as the rest of a sentence.
   std::string fate() const;
 
-  std::vector<Mapping> mappings() const;
+  std::vector<Mapping> mappings(Allowance& allowance) const;  // throws Unreadable
   Footprint footprint() const;
 
-  // Paths to try for the file behind a mapping, best first.
-  std::vector<std::string> paths_to(const Mapping& mapping) const;
-  // Its root directory.
-  std::string root() const;
+  // Its folder in /proc, or that of another thread once the first has ended.
+  std::string folder() const { return live_folder(folder_.path()); }
 
   // For flock: all commands that look at this process have the same file open.
   int shared_file() const { return folder_.get(); }
 
  private:
-  // Its folder in /proc, or that of another thread once the first has ended.
-  std::string live_folder() const;
-
   pid_t pid_;
   Descriptor folder_;
   Descriptor memory_;

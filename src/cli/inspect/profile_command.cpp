@@ -1,12 +1,13 @@
 // poolalloc profile: finds the call stacks that hold a process's memory.
 #include <cstdio>
 
-#include "cli/inspect/arguments.hpp"
 #include "cli/inspect/commands.hpp"
 #include "cli/inspect/heap_profile.hpp"
-#include "cli/inspect/output_file.hpp"
 #include "cli/inspect/recording.hpp"
-#include "cli/inspect/wording.hpp"
+#include "cli/program_file.hpp"
+#include "cli/support/arguments.hpp"
+#include "cli/support/output_file.hpp"
+#include "cli/support/wording.hpp"
 #include "profile/sampler.hpp"
 
 namespace poolalloc::cli {
@@ -28,10 +29,20 @@ once, unless --seconds is given.
 The profile holds the names, so pprof needs no binary: go tool pprof -http=: FILE
 )";
 
-OutputFile open_output(const Arguments& arguments) {
-  if (const auto path = arguments.value("-o")) return OutputFile(*path);
-  if (arguments.has("--folded")) return OutputFile("-");
-  return {formatted("poolalloc-%d", arguments.pid()), ".pb.gz"};
+// A profile shows where the process's code lies, which an attacker of it would like to know.
+constexpr mode_t kProfileMode = 0600;
+
+std::string output_path(const Arguments& arguments) {
+  if (const auto path = arguments.value("-o")) return *path;
+  if (arguments.has("--folded")) return "-";
+  return OutputFile::free_name(formatted("poolalloc-%d", arguments.pid()), ".pb.gz");
+}
+
+bool pools_small_objects(const Process& process, const Symbols& symbols) {
+  using namespace std::string_literals;
+  return symbols.has_python() &&
+         ('\0' + contents(process.folder() + "/environ")).find("\0PYTHONMALLOC=malloc"s) ==
+             std::string::npos;
 }
 
 std::string summary_of(const HeapProfile& profile, const Recording& recording) {
@@ -56,6 +67,29 @@ std::string summary_of(const HeapProfile& profile, const Recording& recording) {
   return text + "\n";
 }
 
+void take_profile(Target& target, std::optional<double> seconds, bool folded,
+                  const OutputFile& output) {
+  Allowance& allowance = target.allowance();
+  Symbols symbols(target.process(), allowance);
+  const bool pools = pools_small_objects(target.process(), symbols);
+  Recording recording;
+  if (!seconds && target.record().sampling == stats::kSamplingSinceStart) {
+    recording.after = target.sites({});
+    symbols.open_files(recording.after);
+  } else {
+    recording = record_growth(target, seconds.value_or(kDefaultSeconds), symbols);
+  }
+  HeapProfile profile = growth_in(recording, symbols, allowance);
+  if (pools) profile.caveats.push_back(kPythonPools + std::string("."));
+  for (const std::string& caveat : profile.caveats) std::fprintf(stderr, "%s\n", caveat.c_str());
+
+  // The ranking comes first, so that a full disk does not lose it too.
+  std::fputs(summary_of(profile, recording).c_str(), output.is_stdout() ? stderr : stdout);
+  if (!output.is_stdout()) std::fputs(as_ranking(profile, allowance).c_str(), stdout);
+  output.write(folded ? as_folded(profile, allowance) : as_pprof(profile));
+  if (!output.is_stdout()) std::printf("\nWrote %s\n", output.path().c_str());
+}
+
 }  // namespace
 
 int profile_command(std::span<char* const> words) {
@@ -66,27 +100,16 @@ int profile_command(std::span<char* const> words) {
   }
   const bool folded = arguments.has("--folded");
   const std::optional<double> seconds = arguments.seconds("--seconds");
-  const Target target(arguments.pid());
-  OutputFile output = open_output(arguments);
+  Target target(arguments.pid());
+  const OutputFile output(output_path(arguments), kProfileMode);
   if (!folded && output.is_terminal()) {
     throw Failure(kWrongUsage, "a pprof file is not for a terminal; name a file, or add --folded");
   }
-
-  Symbols symbols(target.process());
-  Recording recording;
-  if (!seconds && target.record().sampling == stats::kSamplingSinceStart) {
-    recording.after = target.sites();
-    symbols.open_files(recording.after);
-  } else {
-    recording = record_growth(target, seconds.value_or(kDefaultSeconds), symbols);
+  try {
+    take_profile(target, seconds, folded, output);
+  } catch (const Unreadable& problem) {
+    throw target.process().failure(problem.what());
   }
-  const HeapProfile profile = growth_in(recording, symbols);
-
-  // The ranking comes first, so that a full disk does not lose it too.
-  std::fputs(summary_of(profile, recording).c_str(), output.is_stdout() ? stderr : stdout);
-  if (!output.is_stdout()) std::fputs(as_ranking(profile).c_str(), stdout);
-  output.write(folded ? as_folded(profile) : as_pprof(profile));
-  if (!output.is_stdout()) std::printf("\nWrote %s\n", output.path().c_str());
   return 0;
 }
 

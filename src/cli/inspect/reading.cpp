@@ -4,10 +4,25 @@
 #include <span>
 
 #include "base/bits.hpp"
-#include "cli/inspect/wording.hpp"
+#include "cli/support/wording.hpp"
 #include "stats/record.hpp"
 
 namespace poolalloc::cli {
+
+Reading Reading::reduced_to(const Footprint& share) const {
+  const uint64_t blocks = heap.in_use + heap.cached_blocks + heap.gaps + heap.free_pages;
+  const uint64_t own = share.anonymous + share.swapped;
+  const uint64_t whole =
+      std::max({footprint.anonymous + footprint.swapped, blocks + heap.metadata, own, uint64_t{1}});
+  Reading reduced{pid, name, {}, age, share};
+  reduced.heap.time = heap.time;
+  for (const auto amount : kAmounts) {
+    reduced.heap.*amount = static_cast<uint64_t>(__uint128_t{heap.*amount} * own / whole);
+  }
+  reduced.heap.resident = reduced.heap.in_use + reduced.heap.cached_blocks + reduced.heap.gaps +
+                          reduced.heap.free_pages;
+  return reduced;
+}
 
 Parts Reading::parts() const {
   return {{{"live", "live blocks", heap.in_use},

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "cli/inspect/process.hpp"
+#include "cli/support/proc.hpp"
 #include "stats/snapshot.hpp"
 
 namespace poolalloc::cli {
@@ -22,6 +22,15 @@ using Parts = std::array<Part, 6>;
 struct Reading {
   // False for a small, idle heap, of which the snapshot is all zeros.
   bool counted() const { return heap.time != 0; }
+
+  // The figures that reduced_to keeps.
+  static constexpr uint64_t stats::Snapshot::*kAmounts[] = {
+      &stats::Snapshot::in_use,     &stats::Snapshot::cached_blocks, &stats::Snapshot::gaps,
+      &stats::Snapshot::free_pages, &stats::Snapshot::metadata,      &stats::Snapshot::resident};
+
+  // With parts that add up to the process's share of the kernel's pages. The kernel does not say
+  // which of them are shared or untouched, so all parts shrink alike.
+  Reading reduced_to(const Footprint& share) const;
 
   Parts parts() const;
   uint64_t total() const;

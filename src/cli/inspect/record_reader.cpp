@@ -12,8 +12,8 @@ namespace {
 using stats::Snapshot;
 
 // More than any machine holds, and so little that all sites together cannot overflow.
-constexpr uint64_t kMostLiveBytes = uint64_t{1} << 45;
-constexpr size_t kMostSites = size_t{1} << 18;
+constexpr uint64_t kMostLiveBytes = uint64_t{1} << 44;
+static_assert(Allowance::kBytes / Allowance::kPerItem <= (uint64_t{1} << 63) / kMostLiveBytes);
 // Totals only grow, so they get all the room that a signed difference allows.
 constexpr uint64_t kMostTotal = uint64_t{1} << 60;
 constexpr int kSnapshotTries = 100;
@@ -28,9 +28,8 @@ Struct require(const std::optional<Struct>& value) {
 
 bool is_writable(const std::vector<Mapping>& mappings, uint64_t address, size_t size) {
   const auto holds = [&](uint64_t byte) {
-    return std::ranges::any_of(mappings, [&](const Mapping& mapping) {
-      return mapping.writable && mapping.start <= byte && byte < mapping.end;
-    });
+    const auto found = std::ranges::upper_bound(mappings, byte, {}, &Mapping::end);
+    return found != mappings.end() && found->writable && found->start <= byte && byte < found->end;
   };
   return address % sizeof(uint64_t) == 0 && holds(address) && holds(address + size - 1);
 }
@@ -63,12 +62,24 @@ Snapshot checked(Snapshot s) {
   return s;
 }
 
+std::shared_ptr<const std::vector<uint64_t>> read_stack(const Memory& memory, uint64_t site,
+                                                        size_t depth, Allowance& allowance) {
+  const size_t bytes = depth * sizeof(uint64_t);
+  allowance.spend_on_item(bytes);
+  const auto stack = std::make_shared<std::vector<uint64_t>>(depth);
+  if (bytes != 0 && !memory.read(site + sizeof(stats::SiteRecord), stack->data(), bytes)) {
+    throw damaged();
+  }
+  return stack;
+}
+
 }  // namespace
 
-RecordPlace find_record(const Memory& memory, const std::vector<Mapping>& mappings) {
+RecordPlace find_record(const Memory& memory, const std::vector<Mapping>& mappings,
+                        Allowance& allowance) {
   std::optional<RecordPlace> found;
-  std::string problem = "does not run on poolalloc; start it with 'poolalloc run -- COMMAND'";
-  for (const Module& module : find_modules(memory, mappings)) {
+  std::string problem;
+  for (const Module& module : find_modules(memory, mappings, allowance)) {
     if (module.record_version == stats::kRecordVersion) {
       const auto record = memory.get<RecordCopy>(module.record_address);
       if (!record || record->magic != stats::kRecordMagic ||
@@ -89,6 +100,7 @@ RecordPlace find_record(const Memory& memory, const std::vector<Mapping>& mappin
       problem = "runs on a poolalloc that is too old to be inspected; restart it on this one";
     }
   }
+  if (!found && problem.empty()) throw OtherAllocator();
   if (!found) throw Unreadable(problem);
   return *found;
 }
@@ -113,23 +125,18 @@ Snapshot read_snapshot(const Memory& memory, uint64_t record) {
   throw damaged();
 }
 
-Sites read_sites(const Memory& memory, uint64_t record) {
+Sites read_sites(const Memory& memory, uint64_t record, const Sites& known, Allowance& allowance) {
   Sites sites;
   for (uint64_t address = address_of(read_record(memory, record).newest_site); address != 0;) {
     const auto header = require(memory.get<stats::SiteRecord>(address));
-    if (header.depth > stats::SiteRecord::kMaxDepth || sites.size() == kMostSites ||
-        sites.contains(address)) {
-      throw damaged();
-    }
+    if (header.depth > stats::SiteRecord::kMaxDepth || sites.contains(address)) throw damaged();
+    const auto old = known.find(address);
     Site& site = sites[address];
     site = {header.live_blocks, header.live_bytes, header.allocated_blocks, header.allocated_bytes,
-            std::vector<uint64_t>(header.depth)};
+            old != known.end() ? old->second.stack
+                               : read_stack(memory, address, header.depth, allowance)};
     bound(kMostLiveBytes, {&site.live_blocks, &site.live_bytes});
     bound(kMostTotal, {&site.allocated_blocks, &site.allocated_bytes});
-    const size_t bytes = header.depth * sizeof(uint64_t);
-    if (bytes != 0 && !memory.read(address + sizeof header, site.stack.data(), bytes)) {
-      throw damaged();
-    }
     address = header.older;
   }
   return sites;

@@ -4,8 +4,7 @@
 
 #include <cstdint>
 #include <map>
-#include <optional>
-#include <stdexcept>
+#include <memory>
 #include <type_traits>
 #include <vector>
 
@@ -16,9 +15,9 @@ namespace poolalloc::cli {
 
 using RecordCopy = stats::RecordOf<std::type_identity_t>;
 
-// Its text continues a sentence that starts with the process.
-struct Unreadable : std::runtime_error {
-  using runtime_error::runtime_error;
+struct OtherAllocator : Unreadable {
+  OtherAllocator()
+      : Unreadable("does not run on poolalloc; start it with 'poolalloc run -- COMMAND'") {}
 };
 
 // Where the command may write: both lie in private, writable memory of the process.
@@ -29,7 +28,8 @@ struct RecordPlace {
 
 // All of these throw Unreadable.
 
-RecordPlace find_record(const Memory& memory, const std::vector<Mapping>& mappings);
+RecordPlace find_record(const Memory& memory, const std::vector<Mapping>& mappings,
+                        Allowance& allowance);
 
 RecordCopy read_record(const Memory& memory, uint64_t record);
 
@@ -41,11 +41,13 @@ struct Site {
   uint64_t live_bytes;
   uint64_t allocated_blocks;
   uint64_t allocated_bytes;
-  std::vector<uint64_t> stack;  // return addresses, innermost first
+  std::shared_ptr<const std::vector<uint64_t>> stack;  // return addresses, innermost first
 };
 
 using Sites = std::map<uint64_t, Site>;  // by address
 
-Sites read_sites(const Memory& memory, uint64_t record);
+// A site never goes away or changes its stack, so those that are `known` from an earlier reading
+// cost nothing more.
+Sites read_sites(const Memory& memory, uint64_t record, const Sites& known, Allowance& allowance);
 
 }  // namespace poolalloc::cli

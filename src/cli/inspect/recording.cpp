@@ -8,8 +8,8 @@
 
 #include "base/bits.hpp"
 #include "cli/inspect/terminal.hpp"
-#include "cli/inspect/waiter.hpp"
-#include "cli/inspect/wording.hpp"
+#include "cli/support/waiter.hpp"
+#include "cli/support/wording.hpp"
 
 namespace poolalloc::cli {
 namespace {
@@ -81,8 +81,8 @@ class Progress {
 };
 
 // Reads the sites all along, for the process may be killed at any moment.
-void sample(const Target& target, double seconds, Symbols& symbols, Recording& recording) {
-  const Waiter waiter;
+void sample(Target& target, double seconds, Symbols& symbols, Recording& recording) {
+  Waiter waiter;
   const Lease lease(target);
   const Progress progress(target.process(), seconds);
   const double start = steady_time();
@@ -98,7 +98,7 @@ void sample(const Target& target, double seconds, Symbols& symbols, Recording& r
     last = event == Waiter::Event::kQuit || now >= end;
     if (!last) lease.renew();
     if (last || now >= next_reading) {
-      recording.after = target.sites();
+      recording.after = target.sites(recording.after);
       recording.seconds = now - start;
       if (recording.seconds >= 2 * aside_seconds) {
         recording.midway = std::exchange(aside, recording.after);
@@ -114,11 +114,11 @@ void sample(const Target& target, double seconds, Symbols& symbols, Recording& r
 
 }  // namespace
 
-Recording record_growth(const Target& target, double seconds, Symbols& symbols) {
+Recording record_growth(Target& target, double seconds, Symbols& symbols) {
   const Reading first = target.look();
   const uint32_t leases = target.record().leases;
   Recording recording;
-  recording.before = recording.after = target.sites();
+  recording.before = recording.after = target.sites({});
   try {
     sample(target, seconds, symbols, recording);
     if (target.record().leases - leases > 1) {

@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <optional>
 
-#include "cli/inspect/symbols.hpp"
+#include "cli/inspect/names/symbols.hpp"
 #include "cli/inspect/target.hpp"
 
 namespace poolalloc::cli {
@@ -20,6 +20,6 @@ struct Recording {
 
 // Switches sampling on if it is not, shows progress on stderr, and switches it off again. A signal
 // or the end of the process cuts it short, and what was seen until then is returned.
-Recording record_growth(const Target& target, double seconds, Symbols& symbols);
+Recording record_growth(Target& target, double seconds, Symbols& symbols);
 
 }  // namespace poolalloc::cli

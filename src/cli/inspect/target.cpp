@@ -5,11 +5,10 @@
 #include <ctime>
 
 #include "base/bits.hpp"
+#include "cli/support/waiter.hpp"
 
 namespace poolalloc::cli {
 namespace {
-
-constexpr int kAnswerMilliseconds = 100;
 
 double seconds_since(uint64_t wall_nanoseconds) {
   timespec now{};
@@ -25,22 +24,29 @@ auto Target::explained(Read read) const {
   try {
     return read();
   } catch (const Unreadable& problem) {
-    throw process_.failure(process_.gone() ? process_.fate() : problem.what());
+    if (process_.gone()) throw process_.failure(process_.fate());
+    throw ProcessFailure(process_.title(), problem.what(),
+                         dynamic_cast<const OtherAllocator*>(&problem) != nullptr);
   }
 }
 
 Target::Target(pid_t pid) : process_(pid) {
-  place_ = explained([&] { return find_record(process_, process_.mappings()); });
+  Allowance passing = allowance_;
+  place_ = explained([&] { return find_record(process_, process_.mappings(passing), passing); });
 }
 
-Reading Target::look() const {
-  const uint64_t published = record().published;
-  if (ask(offsetof(RecordCopy, count_request), 1) == 0) {
-    for (int waited = 0; waited < kAnswerMilliseconds && record().published == published;
-         ++waited) {
-      usleep(1000);
-    }
-  }
+Reading Target::look() {
+  ask_for_count();
+  return answer(steady_time() + kAnswerSeconds);
+}
+
+void Target::ask_for_count() {
+  counts_when_asked_ = record().published;
+  if (ask(offsetof(RecordCopy, count_request), 1) != 0) counts_when_asked_.reset();
+}
+
+Reading Target::answer(double deadline) const {
+  while (record().published == counts_when_asked_ && steady_time() < deadline) usleep(1000);
   // In this order, a footprint from after the process's end is never returned.
   const Footprint footprint = process_.footprint();
   const auto heap = explained([&] { return read_snapshot(process_, place_.record); });
@@ -51,8 +57,8 @@ RecordCopy Target::record() const {
   return explained([&] { return read_record(process_, place_.record); });
 }
 
-Sites Target::sites() const {
-  return explained([&] { return read_sites(process_, place_.record); });
+Sites Target::sites(const Sites& known) {
+  return explained([&] { return read_sites(process_, place_.record, known, allowance_); });
 }
 
 int Target::request(stats::SamplingRequest request) const {

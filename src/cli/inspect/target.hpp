@@ -7,7 +7,7 @@
 
 namespace poolalloc::cli {
 
-// Each function throws a Failure if the process is gone or makes no sense.
+// Each function throws a ProcessFailure if the process is gone or makes no sense.
 class Target {
  public:
   explicit Target(pid_t pid);
@@ -15,10 +15,18 @@ class Target {
   const Process& process() const { return process_; }
 
   // Asks for a new count and waits a moment. A process that is idle gives its last.
-  Reading look() const;
+  Reading look();
+
+  // The two halves of that, so that many processes can be asked before any is waited for.
+  static constexpr double kAnswerSeconds = 0.1;
+  void ask_for_count();
+  Reading answer(double deadline) const;
 
   RecordCopy record() const;
-  Sites sites() const;
+  Sites sites(const Sites& known);
+
+  // For all else that is taken from this process.
+  Allowance& allowance() { return allowance_; }
 
   // The process serves it at its next allocation. Returns 0 or an errno value, and never throws.
   int request(stats::SamplingRequest request) const;
@@ -29,7 +37,9 @@ class Target {
   int ask(size_t field, uint32_t request) const;
 
   Process process_;
+  Allowance allowance_;
   RecordPlace place_{};
+  std::optional<uint64_t> counts_when_asked_;
 };
 
 }  // namespace poolalloc::cli

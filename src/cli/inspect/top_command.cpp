@@ -1,17 +1,19 @@
-// poolalloc top: looks at a process again and again.
+// poolalloc top: looks at a process or a service again and again.
 #include <cstdio>
 #include <optional>
 
-#include "cli/inspect/arguments.hpp"
 #include "cli/inspect/commands.hpp"
 #include "cli/inspect/dashboard.hpp"
+#include "cli/inspect/selection.hpp"
 #include "cli/inspect/target.hpp"
-#include "cli/inspect/waiter.hpp"
+#include "cli/support/arguments.hpp"
+#include "cli/support/waiter.hpp"
 
 namespace poolalloc::cli {
 namespace {
 
-constexpr char kTopHelp[] = R"(Usage: poolalloc top PID [--interval SECONDS] [--count N]
+constexpr char kTopHelp[] = R"(Usage: poolalloc top PID... [--tree] [--interval SECONDS] [--count N]
+       poolalloc top --cgroup PATH [--interval SECONDS] [--count N]
 
 Shows what 'poolalloc stats' does, live, with the trend of each part, the biggest size classes and
 where refills come from. Into a pipe or a file it writes one line for each look.
@@ -44,8 +46,9 @@ class Viewer {
 
   // These two return false if it is time to stop.
 
-  bool show(const Reading& reading) {
-    dashboard_.add(reading, steady_time());
+  template <typename Seen>
+  bool show(const Seen& seen) {
+    dashboard_.add(seen, steady_time());
     ++looks_;
     if (screen_) {
       draw();
@@ -58,7 +61,13 @@ class Viewer {
 
   bool wait_until(double time) {
     for (;;) {
-      const Waiter::Event event = waiter_.wait_until(time, screen_ ? screen_->keyboard() : -1);
+      const int keyboard = screen_ ? screen_->keyboard() : -1;
+      const Waiter::Event event = waiter_.wait_until(time, keyboard);
+      if (event == Waiter::Event::kInput) {
+        char key = 0;
+        if (read(keyboard, &key, 1) != 1 || key == 'q' || key == 'Q') return false;
+        continue;
+      }
       if (event == Waiter::Event::kTime) return true;
       if (event == Waiter::Event::kQuit) return false;
       if (event == Waiter::Event::kSuspend) suspend();
@@ -82,26 +91,57 @@ class Viewer {
   uint64_t looks_ = 0;
 };
 
-}  // namespace
+struct Schedule {
+  double interval;
+  uint64_t count;
+};
 
-int top_command(std::span<char* const> words) {
-  const Arguments arguments(words, {}, {"--interval", "--count"});
-  if (arguments.wants_help()) {
-    std::fputs(kTopHelp, stdout);
-    return 0;
-  }
-  const double interval = arguments.seconds("--interval").value_or(1);
-  const uint64_t count = arguments.count("--count").value_or(UINT64_MAX);
-  const Target target(arguments.pid());
-  try {
-    Viewer viewer;
-    for (;;) {
-      const double next = steady_time() + interval;
-      if (!viewer.show(target.look()) || viewer.looks() == count || !viewer.wait_until(next)) break;
+// False if it stopped because `look` had nothing to show.
+template <typename Look>
+bool watch(const Schedule& schedule, Look look) {
+  Viewer viewer;
+  for (;;) {
+    const double next = steady_time() + schedule.interval;
+    const auto seen = look();
+    if (!seen) return false;
+    if (!viewer.show(*seen) || viewer.looks() == schedule.count || !viewer.wait_until(next)) {
+      return true;
     }
+  }
+}
+
+void watch_process(const Schedule& schedule, pid_t pid) {
+  Target target(pid);
+  try {
+    watch(schedule, [&] { return std::optional(target.look()); });
   } catch (const Failure& failure) {
     if (!target.process().gone()) throw;
     std::fprintf(stderr, "poolalloc top: %s\n", failure.what());
+  }
+}
+
+void watch_service(const Schedule& schedule, Selection& selection) {
+  std::optional<Service> first = selection.first_look();
+  if (!watch(schedule, [&] { return first ? std::exchange(first, {}) : selection.look(); })) {
+    std::fputs("poolalloc top: all the processes have ended\n", stderr);
+  }
+}
+
+}  // namespace
+
+int top_command(std::span<char* const> words) {
+  const Arguments arguments(words, {"--tree"}, {"--interval", "--count", "--cgroup"});
+  if (arguments.wants_help()) {
+    std::printf("%s%s", kTopHelp, kSelectionHelp);
+    return 0;
+  }
+  const Schedule schedule{arguments.seconds("--interval").value_or(1),
+                          arguments.count("--count").value_or(UINT64_MAX)};
+  Selection selection(arguments);
+  if (const std::optional<pid_t> pid = selection.lone_process()) {
+    watch_process(schedule, *pid);
+  } else {
+    watch_service(schedule, selection);
   }
   return 0;
 }

@@ -1,4 +1,4 @@
-#include "cli/inspect/arguments.hpp"
+#include "cli/support/arguments.hpp"
 
 #include <algorithm>
 #include <climits>
@@ -6,8 +6,17 @@
 
 #include "base/parse.hpp"
 #include "cli/failure.hpp"
+#include "cli/support/wording.hpp"
 
 namespace poolalloc::cli {
+
+double parse_seconds(const std::string& option, const std::string& text, double least) {
+  char* end = nullptr;
+  const double number = std::strtod(text.c_str(), &end);
+  if (*end == '\0' && number >= least && number <= 1e6) return number;
+  throw Failure(kWrongUsage, formatted("%s takes seconds from %g to 1000000, not '%s'",
+                                       option.c_str(), least, text.c_str()));
+}
 
 Arguments::Arguments(std::span<char* const> words, std::initializer_list<std::string_view> switches,
                      std::initializer_list<std::string_view> with_value) {
@@ -28,22 +37,31 @@ Arguments::Arguments(std::span<char* const> words, std::initializer_list<std::st
       }
     } else if (word.starts_with('-')) {
       throw Failure(kWrongUsage, "unknown option '" + word + "'");
-    } else if (pid_) {
-      throw Failure(kWrongUsage,
-                    "takes one process id, but got '" + *pid_ + "' and '" + word + "'");
     } else {
-      pid_ = word;
+      pids_.push_back(word);
     }
   }
 }
 
-pid_t Arguments::pid() const {
-  if (!pid_) throw Failure(kWrongUsage, "needs a process id");
-  const uint64_t number = parse_number(*pid_).value_or(0);
-  if (number == 0 || number > INT_MAX) {
-    throw Failure(kWrongUsage, "'" + *pid_ + "' is not a process id; pidof finds one by name");
+std::vector<pid_t> Arguments::pids() const {
+  std::vector<pid_t> pids;
+  for (const std::string& word : pids_) {
+    const uint64_t number = parse_number(word).value_or(0);
+    if (number == 0 || number > INT_MAX) {
+      throw Failure(kWrongUsage, "'" + word + "' is not a process id; pidof finds one by name");
+    }
+    pids.push_back(static_cast<pid_t>(number));
   }
-  return static_cast<pid_t>(number);
+  return pids;
+}
+
+pid_t Arguments::pid() const {
+  if (pids_.empty()) throw Failure(kWrongUsage, "needs a process id");
+  if (pids_.size() > 1) {
+    throw Failure(kWrongUsage,
+                  "takes one process id, but got '" + pids_[0] + "' and '" + pids_[1] + "'");
+  }
+  return pids()[0];
 }
 
 std::optional<std::string> Arguments::value(const std::string& option) const {
@@ -53,11 +71,7 @@ std::optional<std::string> Arguments::value(const std::string& option) const {
 
 std::optional<double> Arguments::seconds(const std::string& option) const {
   const auto text = value(option);
-  if (!text) return {};
-  char* end = nullptr;
-  const double number = std::strtod(text->c_str(), &end);
-  if (*end == '\0' && number >= 0.01 && number <= 1e6) return number;
-  throw Failure(kWrongUsage, option + " takes seconds from 0.01 to 1000000, not '" + *text + "'");
+  return text ? std::optional(parse_seconds(option, *text)) : std::nullopt;
 }
 
 std::optional<uint64_t> Arguments::count(const std::string& option) const {

@@ -1,4 +1,4 @@
-#include "cli/inspect/wording.hpp"
+#include "cli/support/wording.hpp"
 
 #include <bit>
 #include <cstdarg>

@@ -1,10 +1,10 @@
-// Waiting that signals and keys can cut short.
+// Waiting that signals and input can cut short.
 #pragma once
 
 #include <csignal>
 #include <cstdint>
 
-#include "cli/inspect/descriptor.hpp"
+#include "cli/support/descriptor.hpp"
 
 namespace poolalloc::cli {
 
@@ -15,15 +15,21 @@ double steady_time();
 // that it can tidy up first.
 class Waiter {
  public:
-  enum class Event : uint8_t { kTime, kQuit, kResize, kSuspend };
+  enum class Event : uint8_t { kTime, kInput, kQuit, kResize, kSuspend };
 
   Waiter();
   ~Waiter();
   Waiter(const Waiter&) = delete;
   Waiter& operator=(const Waiter&) = delete;
 
-  // A q on the descriptor `keyboard` is kQuit too.
-  Event wait_until(double time, int keyboard = -1) const;
+  // kInput means that the descriptor `input` can be read.
+  Event wait_until(double time, int input = -1);
+
+  // The signal behind the last kQuit.
+  int quit_signal() const { return quit_signal_; }
+
+  // What a child must restore before it runs another program.
+  const sigset_t& former_mask() const { return before_; }
 
   // The answer to kSuspend. Returns when the command is continued.
   static void suspend() { raise(SIGSTOP); }
@@ -31,6 +37,7 @@ class Waiter {
  private:
   sigset_t before_{};
   Descriptor signals_;
+  int quit_signal_ = 0;
 };
 
 }  // namespace poolalloc::cli

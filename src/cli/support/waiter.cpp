@@ -1,4 +1,4 @@
-#include "cli/inspect/waiter.hpp"
+#include "cli/support/waiter.hpp"
 
 #include <poll.h>
 #include <sys/signalfd.h>
@@ -29,19 +29,19 @@ Waiter::Waiter() {
 
 Waiter::~Waiter() { sigprocmask(SIG_SETMASK, &before_, nullptr); }
 
-Waiter::Event Waiter::wait_until(double time, int keyboard) const {
-  pollfd sources[] = {{signals_.get(), POLLIN, 0}, {keyboard, POLLIN, 0}};
+Waiter::Event Waiter::wait_until(double time, int input) {
+  pollfd sources[] = {{signals_.get(), POLLIN, 0}, {input, POLLIN, 0}};
   do {
-    poll(sources, 2, static_cast<int>(std::ceil(std::max(time - steady_time(), 0.0) * 1000)));
+    const double seconds = std::clamp(time - steady_time(), 0.0, 3600.0);
+    poll(sources, 2, static_cast<int>(std::ceil(seconds * 1000)));
     signalfd_siginfo signal{};
     if (sources[0].revents != 0 && read(signals_.get(), &signal, sizeof signal) > 0) {
       if (signal.ssi_signo == SIGWINCH) return Event::kResize;
-      return signal.ssi_signo == SIGTSTP ? Event::kSuspend : Event::kQuit;
-    }
-    char key = 0;
-    if (sources[1].revents != 0 && (read(keyboard, &key, 1) != 1 || key == 'q' || key == 'Q')) {
+      if (signal.ssi_signo == SIGTSTP) return Event::kSuspend;
+      quit_signal_ = static_cast<int>(signal.ssi_signo);
       return Event::kQuit;
     }
+    if (sources[1].revents != 0) return Event::kInput;
   } while (steady_time() < time);
   return Event::kTime;
 }
