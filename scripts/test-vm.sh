@@ -8,13 +8,18 @@ source "$source_dir/scripts/lib/unpack.sh"
 
 usage() {
   cat <<EOF
-Usage: $0 [--arch amd64|arm64] [--kernel FILE] [GUEST...]
+Usage: $0 [--arch amd64|arm64] [--kernel FILE] [--runs N] [GUEST...]
 
 Guests (default: all that the architecture has):
   two-nodes   8 CPUs on 2 nodes: placement, policies, cgroups and stress
   odd-nodes   one node without memory, one without CPUs, one that fills up
   cgroup      amd64 only: what a cgroup is charged after a burst, and churn near its limit
   16k-pages   arm64 only: as two-nodes, on a kernel with 16 KiB pages
+
+Guests that run only when named, for amd64:
+  page-sizes  Linux 6.9 or later: the charge with huge pages of 64 KiB, and settings for each size
+  workers     4 and 16 forked workers with bursts under one limit, in N runs (default 10)
+  workers-v1  the same with version 1 of cgroups
 
 BUILD_DIR names the build directory (default: build/test, or build/arm64 for a cross build).
 EOF
@@ -27,21 +32,26 @@ refuse() {
 }
 
 host_arch=$(uname -m | sed 's/x86_64/amd64/; s/aarch64/arm64/')
-arch=$host_arch own_kernel='' guests=()
+arch=$host_arch own_kernel='' runs=10 guests=()
 while (($# > 0)); do
   case $1 in
-    --arch | --kernel)
+    --arch | --kernel | --runs)
       (($# > 1)) || refuse "$1 needs a value"
-      if [[ $1 == --arch ]]; then arch=$2; else own_kernel=$2; fi
+      case $1 in
+        --arch) arch=$2 ;;
+        --kernel) own_kernel=$2 ;;
+        --runs) runs=$2 ;;
+      esac
       shift
       ;;
-    two-nodes | odd-nodes | cgroup | 16k-pages) guests+=("$1") ;;
+    two-nodes | odd-nodes | cgroup | 16k-pages | page-sizes | workers | workers-v1) guests+=("$1") ;;
     -h | --help) usage && exit ;;
     *) refuse "unknown argument '$1'" ;;
   esac
   shift
 done
 [[ -z $own_kernel || -r $own_kernel ]] || refuse "cannot read the kernel '$own_kernel'"
+[[ $runs =~ ^[1-9][0-9]{0,3}$ ]] || refuse "--runs needs a number from 1 to 9999, not '$runs'"
 
 case $arch in
   amd64)
@@ -52,7 +62,7 @@ case $arch in
     qemu=(qemu-system-x86_64 -machine q35 -cpu Nehalem) limit_seconds=300
     ;;
   arm64)
-    [[ ${guests[*]} != *cgroup* ]] || refuse "cgroup needs --arch amd64"
+    [[ ! ${guests[*]} =~ cgroup|page-sizes|workers ]] || refuse "${BASH_REMATCH[0]} needs --arch amd64"
     ((${#guests[@]} > 0)) || guests=(two-nodes 16k-pages)
     triple=aarch64-linux-gnu qemu_package=qemu-system-arm console=ttyAMA0
     # A clock that counts instructions, so that a busy host does not starve the guest.
@@ -77,7 +87,7 @@ build() {
     root=$arm64_root
   fi
   echo "Building in $build_dir" >&2
-  build_targets "$build_dir" poolalloc_cli stress placement footprint charged neighbours \
+  build_targets "$build_dir" poolalloc_cli stress placement footprint charged workers neighbours \
     object_pool_test
 }
 
@@ -99,7 +109,7 @@ make_image() {
   image=$build_dir/vm/image
   rm -rf "$image"
   for file in busybox numactl "$build_dir"/{poolalloc,tests/stress/stress,tests/pages/neighbours} \
-    "$build_dir"/tests/{vm/placement,vm/footprint,vm/charged,object_pool/object_pool_test}; do
+    "$build_dir"/tests/{vm/{placement,footprint,charged,workers},object_pool/object_pool_test}; do
     add_file "$file" "bin/${file##*/}"
   done
   for file in "$build_dir/libpoolalloc.so" libhwloc.so.15 libjemalloc.so.2; do
@@ -123,18 +133,26 @@ add_node() {
 
 run_guest() {
   local guest=$1 kernel=$unpacked_dir/kernel-$arch log=$build_dir/vm/$1.log layout node_count=0
-  local metapackages=("linux-image-cloud-$arch" linux-image-virtual)
+  local metapackages=("linux-image-cloud-$arch" linux-image-virtual) seconds=$limit_seconds
   if [[ $guest == odd-nodes ]]; then
     layout=(-smp "6,sockets=3,cores=2" -m 960)
     add_node 512 0-1 && add_node 0 2-3 && add_node 192 4-5 && add_node 256
   elif [[ $guest == cgroup ]]; then
     layout=(-smp 4 -m 768)
+  elif [[ $guest == page-sizes || $guest == workers* ]]; then
+    # A clock that counts instructions. On the host's, the emulated bursts would be so slow that
+    # an allocator which looks at the limit now and then always came in time.
+    layout=(-m 768 -icount "shift=0,sleep=off") seconds=$((limit_seconds + 120 * runs))
+    # Debian's 6.12 lacks version 1, and its 6.1 cannot start a second CPU on this clock.
+    [[ $guest == workers-v1 ]] || layout+=(-smp 2)
   else
     layout=(-smp "8,sockets=2,cores=2,threads=2" -m 2048)
     add_node 1024 0-3 && add_node 1024 4-7
   fi
   if [[ $guest == 16k-pages ]]; then
     kernel+=-16k metapackages=(linux-image-arm64-16k linux-image-6.12-arm64-16k)
+  elif [[ $guest == page-sizes || $guest == workers ]]; then
+    kernel+=-recent metapackages=("linux-image-6.12-cloud-$arch" "${metapackages[@]}")
   fi
   [[ -n $own_kernel ]] || unpack_kernel "$arch" "$kernel" "${metapackages[@]}"
 
@@ -142,11 +160,11 @@ run_guest() {
   # One host thread runs all CPUs. With one each, QEMU 7.2 may keep the translation of a breakpoint
   # that the x86 kernel set while patching its code, and the guest then traps on it for ever.
   # The kernel's balancing would move pages behind the allocator's back.
-  timeout --foreground "$limit_seconds" "${qemu[@]}" "${layout[@]}" -accel tcg,thread=single \
+  timeout --foreground "$seconds" "${qemu[@]}" "${layout[@]}" -accel tcg,thread=single \
     -nodefaults -nic none -display none -serial stdio -no-reboot \
     -kernel "${own_kernel:-$kernel}" -initrd "$image.cpio" \
     -append "console=$console loglevel=1 panic=-1 numa_balancing=disable mitigations=off \
-      cryptomgr.notests -- $guest" </dev/null | sed -u 's/\r//' | tee "$log" || true
+      cryptomgr.notests -- $guest $runs" </dev/null | sed -u 's/\r//' | tee "$log" || true
   grep -qx "guest: all passed" "$log" || failed+=("$guest")
 }
 

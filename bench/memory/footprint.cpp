@@ -19,6 +19,7 @@ struct Use {
   const char* name;
   size_t one_in;  // pages; 0 for a single page
   Place place;
+  bool at_largest = false;  // whose cells take longer than all others together
 
   [[nodiscard]] size_t pages_of(size_t size) const {
     return one_in == 0 ? 1 : size / kSmallestPage / one_in;
@@ -28,16 +29,16 @@ struct Use {
 constexpr auto kUses = std::to_array<Use>({
     {"page-start", 0, Place::kStart},
     {"page-end", 0, Place::kEnd},
-    {"page-random", 0, Place::kRandom},
+    {"page-random", 0, Place::kRandom, true},
     {"sixteenth-start", 16, Place::kStart},
     {"sixteenth-end", 16, Place::kEnd},
-    {"sixteenth-strided", 16, Place::kStrided},
+    {"sixteenth-strided", 16, Place::kStrided, true},
     {"sixteenth-random", 16, Place::kRandom},
     {"half-start", 2, Place::kStart},
-    {"half-end", 2, Place::kEnd},
+    {"half-end", 2, Place::kEnd, true},
     {"half-strided", 2, Place::kStrided},
     {"half-random", 2, Place::kRandom},
-    {"all", 1, Place::kStart},
+    {"all", 1, Place::kStart, true},
 });
 
 // Writes the first word of each chosen 4 KiB of the block.
@@ -194,6 +195,7 @@ void offer_footprints(Menu& menu) {
   for (const size_t size : kSizes) {
     for (const Use& use : kUses) {
       if (use.one_in > 1 && use.pages_of(size) <= 1) continue;  // as a single page, or less
+      if (size == kSizes.back() && !use.at_largest) continue;
       for (const bool zeroed : {false, true}) offer_cells(menu, {size, use, zeroed});
     }
   }

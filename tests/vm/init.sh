@@ -1,6 +1,7 @@
 #!/bin/busybox sh
 # shellcheck shell=dash
-# The first process of a guest of scripts/test-vm.sh, which passes the guest's name.
+# The first process of a guest of scripts/test-vm.sh, which passes the guest's name and a number
+# of runs.
 if [ $$ != 1 ]; then
   echo "This script changes kernel settings and powers off. Run scripts/test-vm.sh instead." >&2
   exit 2
@@ -11,11 +12,21 @@ mkdir -p /dev /proc /sys /tmp
 mount -t devtmpfs dev /dev
 mount -t proc proc /proc
 mount -t sysfs sys /sys
-mount -t cgroup2 cgroup /sys/fs/cgroup
-echo "+cpuset +memory" >/sys/fs/cgroup/cgroup.subtree_control
+if [ "$1" = workers-v1 ]; then
+  groups=/sys/fs/cgroup/memory
+  mount -t tmpfs cgroups /sys/fs/cgroup
+  mkdir $groups
+  mount -t cgroup -o memory cgroup $groups ||
+    { echo "This kernel lacks version 1 of the memory controller." && poweroff -f; }
+else
+  groups=/sys/fs/cgroup
+  mount -t cgroup2 cgroup $groups
+  echo "+cpuset +memory" >$groups/cgroup.subtree_control
+fi
 
 cpus=/sys/devices/system/cpu
 huge_pages=/sys/kernel/mm/transparent_hugepage/enabled
+runs=$2
 failures=0
 
 # check TITLE CONDITION COMMAND...
@@ -37,11 +48,13 @@ ours() { LD_PRELOAD=/lib/libpoolalloc.so "$@"; }
 
 # in_group SETTING VALUE COMMAND...: runs the command in a child of a cgroup that has the setting.
 in_group() {
-  local group=/sys/fs/cgroup/outer status=0
+  local group=$groups/outer status=0
   mkdir -p $group/inner
   echo "$2" >"$group/$1"
   shift 2
   (echo 0 >$group/inner/cgroup.procs && "$@") || status=$?
+  # The children of a command that was killed take a moment to follow it.
+  while [ -n "$(cat $group/inner/cgroup.procs)" ]; do sleep 0.1; done
   rmdir $group/inner $group
   return $status
 }
@@ -134,6 +147,10 @@ check_cgroup() {
     in_group memory.max max charged hide
   check "benchmarks' measure, as nobody" "$same"' && v["own_frames"] == 0' \
     in_group memory.max max charged hide-as-nobody
+  for mode in family family-as-nobody; do
+    check "the same of a $mode" 'v["charged"] >= 54 && v["held"] >= 55 && v["held"] <= 58' \
+      in_group memory.max max charged $mode
+  done
   for mode in madvise always; do
     echo $mode >$huge_pages
     check "burst with survivors, $mode" 'v["peak"] >= 128 && v["huge"] >= 96 && v["after"] <= 16' \
@@ -141,6 +158,56 @@ check_cgroup() {
     check "churn at 80% of a limit, $mode" 'v["limit"] == 200 && v["live"] == 160' \
       in_group memory.max 200M ours charged churn
   done
+  echo never >$huge_pages
+  check "burst with survivors, never" 'v["peak"] >= 128 && v["huge"] == 0 && v["after"] <= 16' \
+    in_group memory.max max ours charged burst
+}
+
+# huge_pages_of SIZE SETTING
+huge_pages_of() { echo "$2" >"${huge_pages%/*}/hugepages-$1/enabled"; }
+
+faults_of_64k() { echo "faults $(cat "${huge_pages%/*}/hugepages-64kB/stats/anon_fault_alloc")"; }
+
+check_page_sizes() {
+  local mode returned='v["peak"] >= 128 && v["after"] <= 16'
+  check "huge pages when allowed" 'v["huge"] >= 96' in_group memory.max max ours charged lasting
+  huge_pages_of 2048kB never
+  for mode in madvise always; do
+    echo $mode >$huge_pages
+    check "2048kB never, the rest $mode" 'v["charged"] >= 128 && v["huge"] == 0' \
+      in_group memory.max max ours charged lasting
+  done
+
+  huge_pages_of 64kB always
+  in_group memory.max max charged lasting >/dev/null
+  check "glibc gets pages of 64 KiB" 'v["faults"] >= 1000' faults_of_64k
+  check "burst, only 64 KiB" "$returned" in_group memory.max max ours charged dense-burst
+  huge_pages_of 2048kB inherit
+  for mode in madvise always never; do
+    echo $mode >$huge_pages
+    check "burst, 64 KiB and $mode" "$returned" in_group memory.max max ours charged dense-burst
+  done
+}
+
+# survivals LIMIT_FILE CASE
+survivals() {
+  local glibc=0 survived=0
+  ! in_group "$1" 128M workers "$2" || glibc=1
+  for _ in $(seq "$runs"); do
+    ! in_group "$1" 128M ours workers "$2" || survived=$((survived + 1))
+  done
+  echo "glibc $glibc poolalloc $survived of $runs"
+}
+
+# check_workers LIMIT_FILE
+check_workers() {
+  local name
+  for name in 4-alone 4-in-pairs 16-in-fours 16-beside-shared; do
+    check "under 128 MiB: $name" 'v["glibc"] == 1 && v["poolalloc"] == v["of"]' \
+      survivals "$1" $name
+  done
+  runs=1
+  check "too much is killed" 'v["glibc"] == 0 && v["poolalloc"] == 0' survivals "$1" too-much
 }
 
 echo "Linux $(uname -rm)"
@@ -152,6 +219,9 @@ case $1 in
     ;;
   odd-nodes) check_odd_nodes ;;
   cgroup) check_cgroup ;;
+  page-sizes) check_page_sizes ;;
+  workers) check_workers memory.max ;;
+  workers-v1) check_workers memory.limit_in_bytes ;;
   16k-pages)
     check "purging beside live blocks" 'v["page"] == 16' ours neighbours
     check "the same in checking mode" 'v["page"] == 16' ours env POOLALLOC_CHECK=1 neighbours
