@@ -47,7 +47,7 @@ def entrants(workload: Workload, allocators: list[Allocator]) -> list[Allocator]
 def timed(build: Path, workload: Workload, allocators: list[Allocator], rounds: int) -> Outcomes:
     allocators = entrants(workload, allocators)
     once = [allocator for allocator in allocators if workload.matches(*allocator.runs_once)]
-    if workload.name in TIMED_MEMORY_CASES:
+    if workload.matches(*TIMED_MEMORY_CASES, "big"):
         # The target is set against glibc. Some of the others take many seconds.
         once = [allocator for allocator in allocators if allocator.name not in (OURS, "glibc")]
     repeated = [allocator for allocator in allocators if allocator not in once]
