@@ -95,6 +95,7 @@ void write_xml(Text& xml, const stats::Census& census) {
 }  // namespace
 }  // namespace poolalloc
 
+template struct poolalloc::Mallinfo<int>;  // clang wants it complete before it is returned to C
 using NarrowInfo = poolalloc::Mallinfo<int>;
 using WideInfo = poolalloc::Mallinfo<size_t>;
 
