@@ -144,6 +144,16 @@ void* reallocate_large(void* pointer, size_t size) {
   return move(pointer, block.size, size, room_for(block.size, size));
 }
 
+// For a small block, which is then counted and must not take the general path.
+[[gnu::always_inline]] inline bool passes_gate(size_t size) {
+  return take_past_gate(size, [] { return true; });
+}
+
+[[gnu::always_inline]] inline void* pop_or_refill(heap::SizeClass size_class) {
+  void* block = nullptr;
+  return cache::pop_any(size_class, block) ? block : refill(size_class);
+}
+
 }  // namespace
 
 [[gnu::noinline]] void* allocate_general(size_t size, size_t alignment, bool zeroed) noexcept {
@@ -151,16 +161,12 @@ void* reallocate_large(void* pointer, size_t size) {
 }
 
 void* allocate_slow(size_t size) noexcept {
-  // The profiler shuts the fast path, to count every allocation here.
-  if (size < cache::fast_path.size_end ||
-      (size <= heap::kMaxSmallBytes && passes_shut_gate(size))) {
-    const heap::SizeClass size_class = cache::fast_path.classes.look_up(size);
-    void* block = nullptr;
-    return cache::pop_any(size_class, block) ? block : refill(size_class);
-  }
-  // While the gate is open there is neither checking nor sampling.
-  if (cache::fast_path.size_end != 0) {
-    if (void* block = cache::take_cached_run({size})) return block;
+  void* block = nullptr;
+  if (size <= heap::kMaxSmallBytes) {
+    if (passes_gate(size)) return pop_or_refill(cache::fast_path.classes.look_up(size));
+  } else if (take_past_gate(size,
+                            [&] { return (block = cache::take_cached_run({size})) != nullptr; })) {
+    return block;
   }
   return allocate_general(size, kMinAlignment, false);
 }
@@ -170,21 +176,22 @@ void deallocate_slow(void* block) noexcept { deallocate_missed(block, check::kUn
 void deallocate_sized_slow(void* block, size_t size) noexcept { deallocate_missed(block, size); }
 
 void* allocate_zeroed_slow(size_t size) noexcept {
-  if (size >= cache::fast_path.size_end || size > heap::kMaxDenseBytes) {
+  if (size > heap::kMaxDenseBytes || !passes_gate(size)) {
     return allocate_general(size, kMinAlignment, true);
   }
-  void* block = allocate_slow(size);
+  void* block = pop_or_refill(cache::fast_path.classes.look_up(size));
   return block != nullptr ? std::memset(block, 0, size) : nullptr;
 }
 
 void* allocate_aligned(size_t size, size_t alignment) noexcept {
   // The class of a multiple of the alignment has that alignment; see cache::allocate.
   const size_t aligned = align_up(std::max<size_t>(size, 1), alignment);
-  if (std::max(size, aligned) < cache::fast_path.size_end) [[likely]] {
-    if (alignment <= kLineBytes) return allocate(aligned);
-    const heap::SizeClass size_class = heap::aligned_class_for(aligned);
-    void* block = nullptr;
-    return cache::pop_any(size_class, block) ? block : refill(size_class);
+  const size_t most = std::max(size, aligned);
+  if (most < cache::fast_path.size_end && alignment <= kLineBytes) [[likely]]
+    return allocate(aligned);
+  if (most <= heap::kMaxSmallBytes && passes_gate(size)) {
+    return pop_or_refill(alignment <= kLineBytes ? cache::fast_path.classes.look_up(aligned)
+                                                 : heap::aligned_class_for(aligned));
   }
   return allocate_general(size, std::max(alignment, kMinAlignment), false);
 }

@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <cstring>
 
+#include "api/inspection.hpp"
 #include "cache/fast_path.hpp"
 
 namespace poolalloc::api {
@@ -17,10 +18,21 @@ namespace poolalloc::api {
 [[gnu::visibility("hidden")]] void* move_small(void* block, size_t size, heap::Tag tag) noexcept;
 [[gnu::visibility("hidden")]] size_t usable_size_slow(const void* block) noexcept;
 
+// The fast path, and off its straight line the copy that counts bytes for the sampler.
+[[gnu::always_inline]] inline bool take_private(size_t size, void*& block) {
+  if (size < cache::held_fast_path().size_end) [[likely]]
+    return cache::try_allocate(size, block);
+  return size <= heap::kMaxSmallBytes &&
+         take_counted(
+             size, [&]() __attribute__((always_inline)) {
+               return cache::pop_private(cache::held_fast_path().classes.look_up(size), block);
+             });
+}
+
 // The fast path alone: null on a miss.
 [[gnu::always_inline]] inline void* try_allocate(size_t size) {
   void* block = nullptr;
-  if (!cache::try_allocate(size, block)) [[unlikely]]
+  if (!take_private(size, block)) [[unlikely]]
     return nullptr;
   if (block == nullptr) __builtin_unreachable();
   return block;
@@ -28,7 +40,7 @@ namespace poolalloc::api {
 
 [[gnu::always_inline]] inline void* allocate(size_t size) {
   void* block = nullptr;
-  if (cache::try_allocate(size, block)) [[likely]]
+  if (take_private(size, block)) [[likely]]
     return block;
   return allocate_slow(size);
 }
@@ -59,7 +71,7 @@ template <typename Visit>
 
 [[gnu::always_inline]] inline void* allocate_zeroed(size_t size) {
   void* block = nullptr;
-  if (!cache::try_allocate(size, block)) [[unlikely]]
+  if (!take_private(size, block)) [[unlikely]]
     return allocate_zeroed_slow(size);
   if (size - 1 >= kShortBytes) return std::memset(block, 0, size);
   for_short_block(size, [&](size_t offset) {

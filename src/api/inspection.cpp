@@ -1,11 +1,15 @@
 #include "api/inspection.hpp"
 
+#include <atomic>
+
+#include "base/options.hpp"
 #include "base/relaxed.hpp"
 #include "heap/usage.hpp"
 #include "os/process.hpp"
 #include "profile/peak.hpp"
 #include "reclaim/observer.hpp"
 #include "stats/publish.hpp"
+#include "stats/record.hpp"
 #include "thread/thread.hpp"
 
 namespace poolalloc::api {
@@ -37,14 +41,18 @@ void update_lease(uint32_t request) {
   }
 }
 
-bool gate_must_be_shut() { return options.check || record.sampling.load() != stats::kNotSampling; }
+bool has_request() { return (record.count_request.load() | record.sampling_request.load()) != 0; }
 
-// Sequentially consistent: whoever sets the gate last has seen the last change to `sampling`.
+size_t wanted_gate() {
+  if (options.check || has_request()) return kShutGate;
+  return record.sampling.load() != stats::kNotSampling ? kCountingGate : kOpenGate;
+}
+
+// Sequentially consistent: whoever sets the gate last has seen the last change to `sampling`, and
+// the request of a command whose shutting of the gate it has undone.
 void set_gate() {
   const std::atomic_ref<size_t> gate(*record.gate);
-  for (size_t wanted = 0; gate.load() != (wanted = gate_must_be_shut() ? 0 : detail::kOpenGate);) {
-    gate.store(wanted);
-  }
+  for (size_t wanted = 0; gate.load() != (wanted = wanted_gate());) gate.store(wanted);
 }
 
 uint32_t take(std::atomic<uint32_t>& request) {
@@ -66,7 +74,7 @@ void start_inspection() {
   if (options.profile != nullptr) record.sampling.store(stats::kSamplingSinceStart);
   reclaim::observer.set(observe);
   // The command may have come before the first allocation, and start-up has just opened the gate.
-  if (detail::has_request()) *record.gate = 0;
+  if (has_request()) *record.gate = kShutGate;
 }
 
 void detail::attend_to_shut_gate(size_t size) {
@@ -75,15 +83,16 @@ void detail::attend_to_shut_gate(size_t size) {
   if (request != stats::kNoRequest || !profile::thread_sampler.can_skip(size)) {
     update_lease(request);
   }
+  const bool wants_count = take(record.count_request) != 0;
   set_gate();
-  if (take(record.count_request) != 0) stats::publish();
+  if (wants_count) stats::publish();
 }
 
 void reset_inspection_after_fork() {
   stats::reset_publishing_after_fork();
-  // The next allocation opens the gate.
   take(record.sampling_request);
   end_lease();
+  if (*record.gate == kCountingGate) set_gate();
   if (options.profile != nullptr) profile::reset_peak_after_fork();
 }
 

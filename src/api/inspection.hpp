@@ -1,26 +1,19 @@
 // The library's side of `poolalloc stats`, `top` and `profile`. stats/record.hpp has the protocol.
 #pragma once
 
-#include <atomic>
 #include <cstddef>
 
-#include "base/options.hpp"
 #include "cache/fast_path.hpp"
 #include "profile/profile.hpp"
-#include "stats/record.hpp"
 
 namespace poolalloc::api {
 
-namespace detail {
-
-// Requests below this take the fast path while it is open.
+// What the gate, cache::fast_path.size_end, can be. Smaller requests pass it.
+inline constexpr size_t kShutGate = 0;      // for checking, or until a request is served
+inline constexpr size_t kCountingGate = 1;  // for sampling
 inline constexpr size_t kOpenGate = heap::kMaxSmallBytes + 1;
 
-// Relaxed: the command repeats a request until it is served.
-inline bool has_request() {
-  return (stats::record.count_request.load(std::memory_order_relaxed) |
-          stats::record.sampling_request.load(std::memory_order_relaxed)) != 0;
-}
+namespace detail {
 
 void attend_to_shut_gate(size_t size);
 
@@ -29,16 +22,30 @@ void attend_to_shut_gate(size_t size);
 // Call once, at start-up.
 void start_inspection();
 
-// For an allocation that found the fast path shut. If true it has been counted, and may be served
-// from the private lists all the same. Otherwise it must take the general path.
-inline bool passes_shut_gate(size_t size) {
-  return !options.check && profile::sampling() && !detail::has_request() &&
-         profile::thread_sampler.skip(size);
+// While sampling, an allocation that is certainly no sample may still `take` a cached block. Its
+// bytes count only if it gets one, as the general path counts all that come to it.
+template <typename Take>
+[[gnu::always_inline]] inline bool take_counted(size_t size, Take take) {
+  if (cache::held_fast_path().size_end != kCountingGate || !profile::thread_sampler.skip(size))
+      [[unlikely]] {
+    return false;
+  }
+  // Counting after `take` would keep two more registers, and cost malloc a stack frame.
+  if (take()) [[likely]]
+    return true;
+  profile::thread_sampler.unskip(size);
+  return false;
+}
+
+// The same, for code that has not yet looked at the gate.
+template <typename Take>
+[[gnu::always_inline]] inline bool take_past_gate(size_t size, Take take) {
+  return cache::fast_path.size_end == kOpenGate ? take() : take_counted(size, take);
 }
 
 // Call at the start of the general path, with no Lock held.
 inline void serve_requests(size_t size) {
-  if (cache::fast_path.size_end != detail::kOpenGate) [[unlikely]]
+  if (cache::fast_path.size_end != kOpenGate) [[unlikely]]
     detail::attend_to_shut_gate(size);
 }
 

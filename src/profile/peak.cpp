@@ -11,13 +11,13 @@
 namespace poolalloc::profile {
 namespace {
 
-// Below this a profile has too few samples to say anything.
-constexpr uint64_t kFirstPeakBytes = 8 * kMiB;
+// Less than this has too few samples to say anything, or to make a profile worth writing anew.
+constexpr uint64_t kLeastStepBytes = 8 * kMiB;
 
 constinit std::atomic<uint64_t> live_bytes{0};  // relaxed: it only decides when to write
-constinit Relaxed<uint64_t> next_peak{kFirstPeakBytes};
+constinit Relaxed<uint64_t> next_peak{kLeastStepBytes};
 
-uint64_t step_above(uint64_t bytes) { return std::max(bytes + bytes / 16, kFirstPeakBytes); }
+uint64_t step_above(uint64_t bytes) { return bytes + std::max(bytes / 16, kLeastStepBytes); }
 
 }  // namespace
 

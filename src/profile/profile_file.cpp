@@ -199,11 +199,13 @@ void start_profiler() {
 int write_profile(const char* path) {
   if (options.profile == nullptr) return ENOTSUP;
   const Guard guard(lock);
+  // Our own name is easy to guess, and somebody may have put a link there since we claimed it.
+  const int flags = O_WRONLY | O_CREAT | O_TRUNC | (path == nullptr ? O_NOFOLLOW : 0);
   if (path == nullptr) {
     if (const int error = claim_name(); error != 0) return error;
     path = destination->file.text;
   }
-  const os::File file(path, O_WRONLY | O_CREAT | O_TRUNC);
+  const os::File file(path, flags);
   return file.error() != 0 ? file.error() : print_profile(file, History::kAll);
 }
 

@@ -25,6 +25,9 @@ class Sampler {
     return true;
   }
 
+  // Takes back the last skip, for an allocation that will be counted anew.
+  void unskip(size_t size) { until_event_ += size; }
+
   // Counts any allocation. Returns the bytes that it stands for, or 0 if it is not sampled.
   size_t weigh(size_t size) {
     if (size >= kWindow) return size;

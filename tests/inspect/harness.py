@@ -56,7 +56,8 @@ class Subject:
         with open(f"/proc/{self.pid}/mem", "rb", buffering=0) as memory:
             _, gate, _, _, sampling = struct.unpack(
                 "QQIII", os.pread(memory.fileno(), 28, self.record_address()))
-            return {"sampling": sampling != 0, "open": any(os.pread(memory.fileno(), 8, gate))}
+            size_end, = struct.unpack("Q", os.pread(memory.fileno(), 8, gate))
+            return {"sampling": sampling != 0, "open": size_end > 1}
 
 
 class Case(unittest.TestCase):

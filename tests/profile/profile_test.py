@@ -62,6 +62,17 @@ class Profiles(unittest.TestCase):
         self.assert_close(self.pprof(profile, "-alloc_space")[0]["churn"], 100_000 * 1024)
         self.assert_close(self.pprof(profile, "-inuse_objects")[0]["leak_small"], 16 * MIB / 64)
 
+    def test_every_way_to_a_block_counts_its_bytes_once(self):
+        for tunables in "", "glibc.pthread.rseq=0":
+            self.run_subject(SUBJECT, "turns", GLIBC_TUNABLES=tunables)
+            [profile] = self.files()
+            own, _ = self.pprof(profile, "-alloc_space")
+            for name in ("turn_malloc", "turn_calloc", "turn_aligned", "turn_realloc", "turn_large",
+                         "never_turn"):
+                # A run is off by less than one window at each end.
+                self.assertAlmostEqual(own[name], 40_000_000, delta=MIB, msg=name)
+            profile.unlink()
+
     def test_leaks_without_rseq(self):
         self.check_leaks(GLIBC_TUNABLES="glibc.pthread.rseq=0")
 
@@ -134,7 +145,7 @@ class Profiles(unittest.TestCase):
         self.assertEqual(earlier.read_text(), "earlier\n")
         own, _ = self.pprof(peak)
         self.assertEqual(own["leak_large"], LEAKS["leak_large"])
-        self.assertGreaterEqual(sum(own.values()), (64 + 24) * MIB * 16 / 17)
+        self.assertGreaterEqual(sum(own.values()), (64 + 24 - 8) * MIB)
         self.assertNotIn("leak_small", own)
 
     def test_the_peak_profile_is_whole_whenever_it_is_read(self):

@@ -37,6 +37,34 @@ SITE void churn(void) {
   for (size_t i = 0; i < 100000; ++i) free(keep(malloc(1024)));
 }
 
+/* One block goes round and round, so no list is ever refilled, in each way to get one. */
+enum { kTurns = 400000 };
+
+SITE void turn_malloc(void) {
+  for (size_t i = 0; i < kTurns; ++i) free(keep(malloc(100)));
+}
+
+SITE void turn_calloc(void) {
+  for (size_t i = 0; i < kTurns; ++i) free(keep(calloc(1, 100)));
+}
+
+SITE void turn_aligned(void) {
+  for (size_t i = 0; i < kTurns; ++i) free(keep(aligned_alloc(i % 2 ? 64 : 256, 100)));
+}
+
+SITE void turn_realloc(void) {
+  for (size_t i = 0; i < kTurns; ++i) free(keep(realloc(keep(realloc(NULL, 10)), 90)));
+}
+
+SITE void turn_large(void) {
+  for (size_t i = 0; i < kTurns / 1000; ++i) free(keep(malloc(100000)));
+}
+
+/* The other extreme: every few blocks need a refill. */
+SITE void never_turn(void) {
+  for (size_t i = 0; i < kTurns / 200; ++i) keep(i % 2 ? malloc(20000) : calloc(1, 20000));
+}
+
 SITE void* grow(void) {
   void* buffer = NULL;
   for (size_t bytes = 4096; bytes <= 24 * MIB; bytes += 4096) buffer = keep(realloc(buffer, bytes));
@@ -105,6 +133,13 @@ int main(int argc, char** argv) {
   const char* scenario = argc > 1 ? argv[1] : "";
   if (strcmp(scenario, "leak") == 0) {
     leak_everywhere();
+  } else if (strcmp(scenario, "turns") == 0) {
+    turn_malloc();
+    turn_calloc();
+    turn_aligned();
+    turn_realloc();
+    turn_large();
+    never_turn();
   } else if (strcmp(scenario, "family") == 0) {
     /* The parent writes first, so that its children inherit a name that is taken. */
     if (write_profile(NULL) != 0) return 1;
