@@ -144,9 +144,8 @@ class Sections {
     names_ = contents(header->e_shstrndx);
   }
 
-  // Whether a table of this type defines a symbol whose name passes the test.
-  bool defines(uint32_t type, bool (*test)(std::string_view)) const {
-    const auto section = std::ranges::find(headers_, type, &Elf64_Shdr::sh_type);
+  bool exports(std::string_view name) const {
+    const auto section = std::ranges::find(headers_, uint32_t{SHT_DYNSYM}, &Elf64_Shdr::sh_type);
     if (section == headers_.end()) return false;
     const std::string table = contents(section - headers_.begin());
     const std::string names = contents(section->sh_link);
@@ -154,18 +153,24 @@ class Sections {
       Elf64_Sym symbol{};
       std::memcpy(&symbol, &table[at], sizeof symbol);
       const bool defined = symbol.st_shndx != SHN_UNDEF && symbol.st_name < names.size();
-      if (defined && test(&names[symbol.st_name])) return true;
+      if (defined && name == &names[symbol.st_name]) return true;
     }
     return false;
   }
 
-  std::string named(const char* name) const {
-    return contents(std::ranges::find_if(headers_,
-                                         [&](const Elf64_Shdr& section) {
-                                           return section.sh_name < names_.size() &&
-                                                  std::strcmp(&names_[section.sh_name], name) == 0;
-                                         }) -
-                    headers_.begin());
+  // In pieces, as the peak of this process becomes that of the program which it runs.
+  bool holds(std::string_view section_name, std::string_view text) const {
+    constexpr size_t kPieceBytes = 64 << 10;
+    const auto section = std::ranges::find_if(headers_, [&](const Elf64_Shdr& header) {
+      return header.sh_name < names_.size() && section_name == &names_[header.sh_name];
+    });
+    const size_t size = section != headers_.end() ? std::min(section->sh_size, kMostTableBytes) : 0;
+    for (size_t at = 0; at < size; at += kPieceBytes) {
+      const std::string piece =
+          read_part(path_, section->sh_offset + at, std::min(kPieceBytes + text.size(), size - at));
+      if (memmem(piece.data(), piece.size(), text.data(), text.size()) != nullptr) return true;
+    }
+    return false;
   }
 
  private:
@@ -179,19 +184,6 @@ class Sections {
   std::vector<Elf64_Shdr> headers_;
   std::string names_;
 };
-
-// Redis has je_malloc, Rust's crate _rjem_malloc, and Arrow je_arrow_mallocx.
-bool is_prefixed_jemalloc(std::string_view name) {
-  return name == "je_malloc" || name == "_rjem_malloc" ||
-         (name.ends_with("_mallocx") && !name.starts_with("poolalloc"));
-}
-
-// A stripped program still has jemalloc's messages. This command must not hold their start whole,
-// or it would take itself for such a program.
-bool has_jemallocs_messages(const std::string& text) {
-  const std::string start = std::string(1, '<').append("jemalloc>: ");
-  return memmem(text.data(), text.size(), start.data(), start.size()) != nullptr;
-}
 
 }  // namespace
 
@@ -219,17 +211,17 @@ std::optional<std::string> libc_obstacle(const std::string& path) {
 
 std::optional<std::string> own_malloc_holder(const std::string& path) {
   std::string program = executable_for(path);
-  const auto is_malloc = [](std::string_view name) { return name == "malloc"; };
-  if (!Sections(program).defines(SHT_DYNSYM, is_malloc)) return {};
+  if (!Sections(program).exports("malloc")) return {};
   return program;
 }
 
 std::optional<std::string> bundled_jemalloc_holder(const std::string& path) {
   std::string program = executable_for(path);
   const Sections sections(program);
-  const bool found = sections.defines(SHT_DYNSYM, is_prefixed_jemalloc) ||
-                     sections.defines(SHT_SYMTAB, is_prefixed_jemalloc) ||
-                     has_jemallocs_messages(sections.named(".rodata"));
+  // Whatever the prefix, its inner names have the first, and its messages start with the second.
+  // This command must not hold that whole, or it would take itself for such a program.
+  const bool found = sections.holds(".strtab", "je_malloc") ||
+                     sections.holds(".rodata", std::string(1, '<').append("jemalloc>: "));
   return found ? std::optional(std::move(program)) : std::nullopt;
 }
 

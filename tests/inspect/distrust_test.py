@@ -87,6 +87,15 @@ class Files(Case):
         real.rename(self.folder / "theirs/names")
         self.assertIn(";forget_reply;new_reply ", self.profile(subject).stdout)
 
+    @unittest.skipUnless(works(*NAMESPACES, "true"), "needs user namespaces")
+    def test_after_chroot_the_programs_folder_is_found_and_not_left(self):
+        program, names = self.split_program()
+        subject = self.leaking(program, wrapper=NAMESPACES)
+        subject.do("c")
+        self.assertIn(";forget_reply;new_reply ", self.profile(subject).stdout)
+        names.symlink_to(names.rename(self.folder / "names"))  # in there, no such path exists
+        self.assert_addresses_only(self.profile(subject).stdout)
+
     def test_a_huge_file(self):
         for options, found in ([], True), (["--remove-section=.note.gnu.build-id"], False):
             program, names = self.split_program(*options)

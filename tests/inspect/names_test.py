@@ -86,6 +86,15 @@ class Names(Case):
         self.assertRegex(self.profile(program=program, letters="l").stdout,
                          r"new_reply  subject.c:\d+\n +forget_reply  subject.c:\d+\n")
 
+    @unittest.skipUnless(shutil.which("dwz"), "needs dwz")
+    def test_names_that_were_moved_into_a_shared_file(self):
+        for name in "program", "twin":
+            shutil.copy(SUBJECT, self.folder / name)
+        subprocess.run(["dwz", "-m", "shared", "program", "twin"], cwd=self.folder, check=True)
+        self.assertNotIn(b"new_reply", (self.folder / "program").read_bytes())
+        self.assertIn("new_reply  subject.c",
+                      self.profile(program=self.folder / "program", letters="l").stdout)
+
     @unittest.skipUnless(shutil.which("clang++"), "needs clang")
     def test_clang(self):
         self.assertIn("shop::inner()  shop.cpp:5\n    shop::outer()  shop.cpp:6\n    main ",

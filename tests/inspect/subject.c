@@ -121,6 +121,7 @@ static void* obey(void* unused) {
     if (letter == 'a') serve_request();
     if (letter == 'm') map_own_memory();
     if (letter == 'w' && fork() == 0) pause(); /* a worker */
+    if (letter == 'c' && chroot(".") != 0) abort();
     if (letter == 'u') prctl(PR_SET_DUMPABLE, 0);
     if (letter == 'x') execl("/bin/cat", "cat", NULL);
     if (letter == 'k' && fork() != 0) pause(); /* the child goes on */
