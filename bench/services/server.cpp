@@ -129,7 +129,7 @@ std::string find_program(const Words& names, const std::string& folder) {
   for (const std::string& name : names) {
     std::istringstream folders(folder + ":" + (path != nullptr ? path : ""));
     for (std::string each; std::getline(folders, each, ':');) {
-      const std::string file = each + "/" + name;
+      std::string file = each + "/" + name;
       if (each.starts_with('/') && access(file.c_str(), X_OK) == 0) return file;
     }
   }
