@@ -42,7 +42,8 @@ add_subdirectory(preload)
 add_subdirectory(src/cli)
 add_subdirectory(scripts/packaging)
 
-if(POOLALLOC_BUILD_BENCHMARKS OR POOLALLOC_BUILD_TESTS)  # the tests run the suite
+# The tests run the suite, except those for other C libraries.
+if(POOLALLOC_BUILD_BENCHMARKS OR (POOLALLOC_BUILD_TESTS AND NOT POOLALLOC_TEST_LIBC))
   add_subdirectory(bench)
 endif()
 

@@ -5,7 +5,8 @@ add_library(poolalloc_symbols OBJECT
   jemalloc.cpp malloc.cpp malloc_control.cpp operators.cpp cxx_catch.cpp
   popen.cpp system_calls.cpp vfork.cpp)
 add_library(poolalloc_symbols_shared OBJECT
-  cxx_runtime_found.cpp exit.cpp next_found.cpp selinux.cpp thread_count.cpp threads.cpp)
+  cxx_runtime_found.cpp exit.cpp fork_order.cpp next_found.cpp selinux.cpp thread_count.cpp
+  threads.cpp)
 add_library(poolalloc_symbols_static OBJECT cxx_runtime_linked.cpp next_none.cpp)
 foreach(objects IN ITEMS poolalloc_symbols poolalloc_symbols_shared poolalloc_symbols_static)
   target_link_libraries(${objects} PRIVATE poolalloc_flags)

@@ -17,7 +17,7 @@ POOLALLOC_EXPORT void _exit(int status) {
   __builtin_unreachable();
 }
 
-POOLALLOC_EXPORT void _Exit(int status) noexcept {
+POOLALLOC_EXPORT void _Exit(int status) {
   poolalloc::api::before_immediate_exit();
   next<_Exit>("_Exit")(status);
   __builtin_unreachable();

@@ -1,6 +1,4 @@
 // The allocation functions of the C library, with its results and errno.
-//
-// glibc declares them noexcept and musl does not. Compilers let a definition leave that out.
 #include <malloc.h>
 
 #include <bit>

@@ -8,23 +8,18 @@
 #include "base/bits.hpp"
 #include "base/text.hpp"
 #include "export.hpp"
+#include "os/libc.hpp"
 #include "stats/census.hpp"
 
 // Whoever takes this file from libpoolalloc.a gets the heap that it describes.
 asm(".globl poolalloc_own_malloc");
 
 namespace poolalloc {
-
-// struct mallinfo and struct mallinfo2. musl declares neither, and glibc the second since 2.33.
-template <typename Count>
-struct Mallinfo {
-  Count arena, ordblks, smblks, hblks, hblkhd, usmblks, fsmblks, uordblks, fordblks, keepcost;
-};
-
 namespace {
 
-// M_MXFAST, and the largest value that glibc accepts for it.
-constexpr int kMaxFastParameter = 1;
+using os::libc::Mallinfo;
+
+// The largest value that glibc accepts for M_MXFAST.
 constexpr int kMaxFastBytes = 160;
 
 stats::Census current_census() {
@@ -95,9 +90,10 @@ void write_xml(Text& xml, const stats::Census& census) {
 }  // namespace
 }  // namespace poolalloc
 
-template struct poolalloc::Mallinfo<int>;  // clang wants it complete before it is returned to C
-using NarrowInfo = poolalloc::Mallinfo<int>;
-using WideInfo = poolalloc::Mallinfo<size_t>;
+// clang wants it complete before it is returned to C.
+template struct poolalloc::os::libc::Mallinfo<int>;
+using NarrowInfo = poolalloc::os::libc::Mallinfo<int>;
+using WideInfo = poolalloc::os::libc::Mallinfo<size_t>;
 
 extern "C" {
 
@@ -143,7 +139,7 @@ POOLALLOC_EXPORT int malloc_trim(size_t /*pad*/) noexcept {
 
 // The parameters tune structures that only glibc has. Accept what it accepts, and change nothing.
 POOLALLOC_EXPORT int mallopt(int parameter, int value) noexcept {
-  return parameter != poolalloc::kMaxFastParameter ||
+  return parameter != poolalloc::os::libc::kMaxFast ||
                  (value >= 0 && value <= poolalloc::kMaxFastBytes)
              ? 1
              : 0;

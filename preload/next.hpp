@@ -5,6 +5,8 @@
 #include <cstddef>
 #include <string_view>
 
+#include "os/libc.hpp"
+
 namespace poolalloc::preload {
 
 // clang-format off
@@ -12,8 +14,10 @@ inline constexpr char kHooked[][24] = {
     "pthread_create", "thrd_create", "setuid", "setgid", "seteuid", "setegid", "setreuid",
     "setregid", "setresuid", "setresgid", "setgroups", "initgroups", "sched_setaffinity",
     "pthread_setaffinity_np", "sched_setscheduler", "pthread_setschedparam", "_exit", "_Exit",
-    "prctl", "unshare", "setns", "capset", "syscall", "clone", "_Fork", "popen", "tgkill",
-    "fopen", "fopen64", "fclose"};
+    "prctl", "unshare", "setns", "capset", "syscall", "clone", "_Fork", "tgkill", "fopen",
+    "fclose",
+    POOLALLOC_GLIBC_ONLY("fopen64", "popen", "__register_atfork")
+    POOLALLOC_MUSL_ONLY("fflush")};
 // clang-format on
 
 struct Hook {

@@ -5,8 +5,10 @@
 #include "api/fork.hpp"
 #include "export.hpp"
 #include "next.hpp"
+#include "os/libc.hpp"
 
-extern "C" {
+// clang-format off
+POOLALLOC_GLIBC_ONLY(extern "C" {
 
 [[gnu::visibility("default")]] FILE* _IO_popen(const char* command, const char* mode);
 
@@ -16,4 +18,4 @@ POOLALLOC_EXPORT FILE* popen(const char* command, const char* mode) {
   return call != nullptr ? call(command, mode) : _IO_popen(command, mode);
 }
 
-}  // extern "C"
+})

@@ -23,6 +23,8 @@ using namespace poolalloc;
 using preload::next;
 using Arguments = std::array<long, 6>;
 
+// Newer than some headers.
+constexpr long kClone3 = 435;
 constexpr long kLandlockRestrictSelf = 446;
 
 // The kernel takes a filter or a Landlock ruleset only from root or after no_new_privs is set.
@@ -111,7 +113,7 @@ long intercept(long number, const Arguments& arguments, Call call) {
 #ifdef SYS_fork
     case SYS_fork:
 #endif
-    case SYS_clone3: {
+    case kClone3: {
       const thread::Pause pause(thread::Pause::kUnlessThreaded);
       return call();
     }
@@ -142,15 +144,15 @@ int wrap(preload::Hook hook, long number, Types... values) {
 // Weak, because a program that links libpoolalloc.a may bring some of these itself.
 extern "C" {
 
-[[gnu::weak]] POOLALLOC_EXPORT int unshare(int flags) noexcept {
+[[gnu::weak]] POOLALLOC_EXPORT int unshare(int flags) {
   return wrap<unshare>("unshare", SYS_unshare, flags);
 }
 
-[[gnu::weak]] POOLALLOC_EXPORT int setns(int descriptor, int type) noexcept {
+[[gnu::weak]] POOLALLOC_EXPORT int setns(int descriptor, int type) {
   return wrap<setns>("setns", SYS_setns, descriptor, type);
 }
 
-[[gnu::weak]] POOLALLOC_EXPORT int capset(void* header, const void* sets) noexcept {
+[[gnu::weak]] POOLALLOC_EXPORT int capset(void* header, const void* sets) {
   return wrap<capset>("capset", SYS_capset, header, sets);
 }
 
@@ -158,7 +160,7 @@ extern "C" {
   return wrap<tgkill>("tgkill", SYS_tgkill, process, target, signal);
 }
 
-[[gnu::weak]] POOLALLOC_EXPORT int prctl(int option, ...) noexcept {
+[[gnu::weak]] POOLALLOC_EXPORT int prctl(int option, ...) {
   va_list list;
   va_start(list, option);
   long rest[4];
@@ -167,7 +169,7 @@ extern "C" {
   return wrap<prctl>("prctl", SYS_prctl, option, rest[0], rest[1], rest[2], rest[3]);
 }
 
-[[gnu::weak]] POOLALLOC_EXPORT long syscall(long number, ...) noexcept {
+[[gnu::weak]] POOLALLOC_EXPORT long syscall(long number, ...) {
   va_list list;
   va_start(list, number);
   Arguments arguments;

@@ -13,7 +13,8 @@
 // Named by labels, as _FILE_OFFSET_BITS makes the first name stand for the second.
 extern "C" {
 POOLALLOC_EXPORT FILE* replaced_fopen(const char* path, const char* mode) asm("fopen");
-POOLALLOC_EXPORT FILE* replaced_fopen64(const char* path, const char* mode) asm("fopen64");
+POOLALLOC_GLIBC_ONLY(POOLALLOC_EXPORT FILE* replaced_fopen64(const char*,
+                                                             const char*) asm("fopen64");)
 }
 
 namespace {
@@ -43,9 +44,9 @@ FILE* replaced_fopen(const char* path, const char* mode) {
   return open_stream("fopen", path, mode);
 }
 
-FILE* replaced_fopen64(const char* path, const char* mode) {
+POOLALLOC_GLIBC_ONLY(FILE* replaced_fopen64(const char* path, const char* mode) {
   return open_stream("fopen64", path, mode);
-}
+})
 
 POOLALLOC_EXPORT int fclose(FILE* stream) {
   if (stream == counting) {

@@ -21,8 +21,7 @@
 #include "topology/library_files.hpp"
 
 // Unlike `setuid`, this name cannot be bound to another library's.
-extern "C"
-    [[gnu::alias("setuid"), gnu::visibility("hidden")]] int poolalloc_own_setuid(uid_t) noexcept;
+extern "C" [[gnu::alias("setuid"), gnu::visibility("hidden")]] int poolalloc_own_setuid(uid_t);
 
 namespace {
 
@@ -71,7 +70,7 @@ int noting(void (*note_success)(), int result) {
 extern "C" {
 
 POOLALLOC_EXPORT int pthread_create(pthread_t* thread, const pthread_attr_t* attributes,
-                                    void* (*body)(void*), void* argument) noexcept {
+                                    void* (*body)(void*), void* argument) {
   api::before_thread_creation();
   return create_unseen(thread, attributes, body, argument);
 }
@@ -81,13 +80,15 @@ POOLALLOC_EXPORT int thrd_create(thrd_t* thread, thrd_start_t body, void* argume
   return next<thrd_create>("thrd_create")(thread, body, argument);
 }
 
-POOLALLOC_EXPORT pid_t _Fork() noexcept {
+POOLALLOC_EXPORT pid_t _Fork() {
+  const auto call = next<_Fork>("_Fork");
+  // Before glibc 2.34. Whoever looks for this function and finds ours would otherwise use fork.
+  if (call == nullptr) return fork();
   const thread::Pause pause(thread::Pause::kUnlessThreaded);
-  return next<_Fork>("_Fork")();
+  return call();
 }
 
-POOLALLOC_EXPORT int clone(int (*body)(void*), void* stack, int flags, void* argument,
-                           ...) noexcept {
+POOLALLOC_EXPORT int clone(int (*body)(void*), void* stack, int flags, void* argument, ...) {
   va_list list;
   va_start(list, argument);
   void* rest[3];
@@ -101,39 +102,39 @@ POOLALLOC_EXPORT int clone(int (*body)(void*), void* stack, int flags, void* arg
   return call();
 }
 
-POOLALLOC_EXPORT int setuid(uid_t user) noexcept {
+POOLALLOC_EXPORT int setuid(uid_t user) {
   return change_identity<setuid>("setuid", Rights::kIds, user);
 }
 
-POOLALLOC_EXPORT int setgid(gid_t group) noexcept {
+POOLALLOC_EXPORT int setgid(gid_t group) {
   return change_identity<setgid>("setgid", Rights::kIds, group);
 }
 
-POOLALLOC_EXPORT int seteuid(uid_t user) noexcept {
+POOLALLOC_EXPORT int seteuid(uid_t user) {
   return change_identity<seteuid>("seteuid", Rights::kEffectiveIds, user);
 }
 
-POOLALLOC_EXPORT int setegid(gid_t group) noexcept {
+POOLALLOC_EXPORT int setegid(gid_t group) {
   return change_identity<setegid>("setegid", Rights::kEffectiveIds, group);
 }
 
-POOLALLOC_EXPORT int setreuid(uid_t real, uid_t effective) noexcept {
+POOLALLOC_EXPORT int setreuid(uid_t real, uid_t effective) {
   return change_identity<setreuid>("setreuid", Rights::kIds, real, effective);
 }
 
-POOLALLOC_EXPORT int setregid(gid_t real, gid_t effective) noexcept {
+POOLALLOC_EXPORT int setregid(gid_t real, gid_t effective) {
   return change_identity<setregid>("setregid", Rights::kIds, real, effective);
 }
 
-POOLALLOC_EXPORT int setresuid(uid_t real, uid_t effective, uid_t saved) noexcept {
+POOLALLOC_EXPORT int setresuid(uid_t real, uid_t effective, uid_t saved) {
   return change_identity<setresuid>("setresuid", changed_by(real, saved), real, effective, saved);
 }
 
-POOLALLOC_EXPORT int setresgid(gid_t real, gid_t effective, gid_t saved) noexcept {
+POOLALLOC_EXPORT int setresgid(gid_t real, gid_t effective, gid_t saved) {
   return change_identity<setresgid>("setresgid", changed_by(real, saved), real, effective, saved);
 }
 
-POOLALLOC_EXPORT int setgroups(size_t count, const gid_t* groups) noexcept {
+POOLALLOC_EXPORT int setgroups(size_t count, const gid_t* groups) {
   return change_identity<setgroups>("setgroups", Rights::kIds, count, groups);
 }
 
@@ -141,25 +142,23 @@ POOLALLOC_EXPORT int initgroups(const char* user, gid_t group) {
   return change_identity<initgroups>("initgroups", Rights::kIds, user, group);
 }
 
-POOLALLOC_EXPORT int sched_setaffinity(pid_t thread, size_t bytes, const cpu_set_t* cpus) noexcept {
+POOLALLOC_EXPORT int sched_setaffinity(pid_t thread, size_t bytes, const cpu_set_t* cpus) {
   return noting(thread::note_affinity_call,
                 next<sched_setaffinity>("sched_setaffinity")(thread, bytes, cpus));
 }
 
-POOLALLOC_EXPORT int pthread_setaffinity_np(pthread_t thread, size_t bytes,
-                                            const cpu_set_t* cpus) noexcept {
+POOLALLOC_EXPORT int pthread_setaffinity_np(pthread_t thread, size_t bytes, const cpu_set_t* cpus) {
   return noting(thread::note_affinity_call,
                 next<pthread_setaffinity_np>("pthread_setaffinity_np")(thread, bytes, cpus));
 }
 
-POOLALLOC_EXPORT int sched_setscheduler(pid_t thread, int policy,
-                                        const sched_param* priority) noexcept {
+POOLALLOC_EXPORT int sched_setscheduler(pid_t thread, int policy, const sched_param* priority) {
   return noting(thread::note_policy_call,
                 next<sched_setscheduler>("sched_setscheduler")(thread, policy, priority));
 }
 
 POOLALLOC_EXPORT int pthread_setschedparam(pthread_t thread, int policy,
-                                           const sched_param* priority) noexcept {
+                                           const sched_param* priority) {
   return noting(thread::note_policy_call,
                 next<pthread_setschedparam>("pthread_setschedparam")(thread, policy, priority));
 }

@@ -59,6 +59,9 @@ void resume_child() {
 
 constinit Lock fork_gate;
 
-void register_fork_handlers() { pthread_atfork(prepare, resume_parent, resume_child); }
+void register_fork_handlers() {
+  static constinit std::atomic<bool> registered{false};
+  if (!registered.exchange(true)) pthread_atfork(prepare, resume_parent, resume_child);
+}
 
 }  // namespace poolalloc::api

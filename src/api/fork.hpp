@@ -13,7 +13,7 @@ inline constinit thread_local bool in_vfork = false;
 // Set by each fork of the thread's, and cleared by whoever acts on it.
 inline constinit thread_local bool has_forked = false;
 
-// Call once, as early as possible, and not from inside malloc.
+// Call as early as possible, and not from inside malloc. Only the first call counts.
 void register_fork_handlers();
 
 }  // namespace poolalloc::api

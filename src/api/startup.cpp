@@ -85,7 +85,8 @@ void read_options() {
 
 // The heap itself waits for the first allocation, which a trivial process never makes. These cannot
 // be done there: it may come from inside pthread_atfork, or after the environment was cleared.
-[[gnu::constructor(101)]] void on_load() {
+// It follows the constructors of the hooks, through which pthread_atfork goes.
+[[gnu::constructor(102)]] void on_load() {
   {
     const Guard guard(start_lock);
     read_options();

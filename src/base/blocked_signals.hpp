@@ -16,8 +16,6 @@ constexpr SignalSet signal_bit(int number) { return SignalSet{1} << (number - 1)
 inline constexpr int kChangeIdsSignal = 33;
 
 inline constexpr SignalSet kAllSignals = ~SignalSet{0};
-// Without those that glibc sends for cancellation and for changes of id.
-inline constexpr SignalSet kProgramSignals = ~(signal_bit(32) | signal_bit(kChangeIdsSignal));
 
 // Does nothing in a confined program.
 class [[nodiscard]] BlockedSignals {

@@ -1,7 +1,6 @@
 #include "cli/allocators.hpp"
 
 #include <dlfcn.h>
-#include <gnu/libc-version.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -12,6 +11,7 @@
 #include <cstring>
 
 #include "cli/failure.hpp"
+#include "os/libc.hpp"
 
 namespace poolalloc::cli {
 namespace {
@@ -30,7 +30,7 @@ constexpr KnownLibrary kKnownLibraries[] = {
 
 std::string glibc_library() {
   Dl_info info{};
-  if (dladdr(gnu_get_libc_version(), &info) == 0) {
+  if (dladdr(os::libc::inner_address(), &info) == 0) {
     throw Failure(kCannotPrepare, "cannot tell where the C library is");
   }
   return info.dli_fname;
@@ -53,7 +53,7 @@ std::vector<std::string> library_directories(const std::string& glibc) {
 }  // namespace
 
 std::vector<Allocator> find_peers() {
-  std::vector<Allocator> peers = {{"glibc", glibc_library(), {}}};
+  std::vector<Allocator> peers = {{os::libc::kName, glibc_library(), {}}};
   const std::vector<std::string> directories = library_directories(peers[0].library);
   for (const KnownLibrary& known : kKnownLibraries) {
     for (const std::string& directory : directories) {

@@ -7,6 +7,7 @@
 #include <climits>  // brings in the macros by which glibc names itself; musl has none
 #include <cstddef>
 #include <cstdint>
+#include <cstdio>
 
 #include "base/blocked_signals.hpp"
 
@@ -31,11 +32,19 @@ inline constexpr bool kReallocToZeroFrees = kIsGlibc;
 // For an alignment that is not a power of two.
 bool aligned_alloc_accepts(size_t alignment);
 
+// glibc's struct mallinfo and mallinfo2. musl declares neither, and glibc the second since 2.33.
+template <typename Count>
+struct Mallinfo {
+  Count arena, ordblks, smblks, hblks, hblkhd, usmblks, fsmblks, uordblks, fordblks, keepcost;
+};
+// Parameters of glibc's mallopt: M_MXFAST, M_TOP_PAD and M_MMAP_MAX.
+enum : int { kMaxFast = 1, kTopPad = -2, kMmapMax = -4 };
+
 // Threads.
 
 // All but those that libc sends to its own threads, as for cancellation and for changes of id.
 inline constexpr SignalSet kProgramSignals =
-    ~(signal_bit(32) | signal_bit(33) | (kIsGlibc ? 0 : signal_bit(34)));
+    ~(signal_bit(32) | signal_bit(kChangeIdsSignal) | (kIsGlibc ? 0 : signal_bit(34)));
 
 namespace detail {
 // glibc has it since 2.32.
@@ -78,6 +87,11 @@ const char* const* environment();
 
 // Where the dynamic loader begins, or 0 if there is none that calls malloc.
 uintptr_t allocating_loader();
+
+// Whether a library can be loaded with a second copy of libc, apart from the program.
+inline constexpr bool kHasNamespaces = kIsGlibc;
+// Makes a stream of such a copy write nowhere.
+void disconnect(FILE* stream);
 
 // An address inside libc's own file.
 const void* inner_address();

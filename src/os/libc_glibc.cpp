@@ -81,6 +81,8 @@ const char* const* environment() {
 
 uintptr_t allocating_loader() { return _r_debug.r_ldbase; }
 
+void disconnect(FILE* stream) { stream->_fileno = -1; }
+
 const void* inner_address() { return gnu_get_libc_version(); }
 
 const char* describe_error(int error) {

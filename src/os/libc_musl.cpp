@@ -141,6 +141,8 @@ const char* const* environment() { return environ; }
 // It has an allocator of its own.
 uintptr_t allocating_loader() { return 0; }
 
+void disconnect(FILE* /*stream*/) {}
+
 const void* inner_address() { return strerror(0); }
 
 const char* describe_error(int error) { return strerror(error); }

@@ -7,6 +7,7 @@
 #include "base/bits.hpp"
 #include "base/blocked_signals.hpp"
 #include "base/system_call.hpp"
+#include "os/libc.hpp"
 #include "thread/program_threads.hpp"
 
 namespace poolalloc::thread {
@@ -62,7 +63,7 @@ long OwnThread::start_hosted(void (*body)()) {
   // allocates.
   pthread_attr_t attributes;
   if (pthread_attr_init(&attributes) != 0) return 0;
-  const BlockedSignals signals(kProgramSignals);
+  const BlockedSignals signals(os::libc::kProgramSignals);
   int error = EINVAL;
   for (size_t bytes = stack_bytes(); error == EINVAL && bytes <= kGiB; bytes *= 4) {
     pthread_attr_setstacksize(&attributes, bytes);

@@ -12,6 +12,7 @@
 #include "base/system_call.hpp"
 #include "base/text.hpp"
 #include "os/fence.hpp"
+#include "os/libc.hpp"
 #include "thread/abort.hpp"
 #include "thread/exit_watch.hpp"
 #include "thread/identity.hpp"
@@ -92,7 +93,7 @@ template <typename Step>
 void controlled(bool wait, Step step) {
   const Permit permit;
   if (!permit || keep_off_control || !in_own_process()) return;
-  const BlockedSignals signals(kProgramSignals & ~signal_bit(SIGSYS));
+  const BlockedSignals signals(os::libc::kProgramSignals & ~signal_bit(SIGSYS));
   if (wait) {
     control.lock();
   } else if (!control.try_lock()) {

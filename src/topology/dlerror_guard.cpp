@@ -9,10 +9,10 @@
 
 namespace poolalloc::topology {
 
-// Since 2.34, glibc keeps the state behind this pointer. Linking to it would tie the library to one
-// build of glibc, and dlsym would destroy the state.
+// Since 2.34, and in RHEL 8, glibc keeps the state behind this pointer. Linking to it would tie the
+// library to one build of glibc, and dlsym would destroy the state.
 DlerrorGuard::DlerrorGuard()
-    : state_(LoadedObject::libc().thread_local_pointer("__libc_dlerror_result")) {
+    : state_(LoadedObject::named("/libc.so.6").thread_local_pointer("__libc_dlerror_result")) {
   if (state_ != nullptr) saved_ = std::exchange(*state_, nullptr);
 }
 

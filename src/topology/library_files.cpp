@@ -1,7 +1,6 @@
 #include "topology/library_files.hpp"
 
 #include <dlfcn.h>
-#include <gnu/libc-version.h>
 #include <sys/stat.h>
 
 #include <optional>
@@ -9,6 +8,7 @@
 
 #include "base/system_call.hpp"
 #include "os/file.hpp"
+#include "os/libc.hpp"
 #include "topology/loader.hpp"
 
 namespace poolalloc::topology {
@@ -32,7 +32,7 @@ const char* trusted_libc_path() {
   if (first_root.has_value() && *first_root != current_root()) return nullptr;
   Dl_info libc;
   const Loader loader;
-  if (!loader.found() || loader.locate(gnu_get_libc_version(), &libc) == 0) return nullptr;
+  if (!loader.found() || loader.locate(os::libc::inner_address(), &libc) == 0) return nullptr;
   // These hold the sizes of all segments, and the build id.
   char headers[2048];
   const std::string_view running(static_cast<const char*>(libc.dli_fbase), sizeof headers);

@@ -17,6 +17,7 @@
 #include "base/options.hpp"
 #include "base/parse.hpp"
 #include "base/system_call.hpp"
+#include "os/libc.hpp"
 #include "os/process.hpp"
 #include "topology/dlerror_guard.hpp"
 #include "topology/hwloc_machine.hpp"
@@ -61,8 +62,9 @@ const char* load_from_hwloc() {
 }
 
 // The caller may be a coroutine with a few KiB of stack. Signals wait meanwhile, so that no
-// handler finds itself on a foreign stack or jumps out of the loader.
-void run_on_own_stack(void (*function)()) {
+// handler finds itself on a foreign stack or jumps out of the loader. Inline, so that it is
+// left out where it is not used: musl lacks these functions.
+[[maybe_unused]] inline void run_on_own_stack(void (*function)()) {
   constexpr size_t kBytes = 512 * kKiB;
   struct Contexts {
     ucontext_t caller;
@@ -102,8 +104,12 @@ void load() {
   int cancel_state = 0;
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
   static constinit const char* failure = nullptr;
-  failure = "there was no memory to run hwloc";
-  run_on_own_stack([] { failure = load_from_hwloc(); });
+  if constexpr (os::libc::kHasNamespaces) {
+    failure = "there was no memory to run hwloc";
+    run_on_own_stack([] { failure = load_from_hwloc(); });
+  } else {
+    failure = "musl cannot load hwloc apart from the program";
+  }
   if (const Table* table = failure != nullptr ? build_kernel_table(failure) : nullptr) {
     publish(*table);
   }

@@ -18,21 +18,22 @@ uint32_t gnu_hash(std::string_view name) {
 
 }  // namespace
 
-LoadedObject LoadedObject::libc() {
-  const auto visit = [](dl_phdr_info* object, size_t /*size*/, void* result) {
-    if (!std::string_view(object->dlpi_name).ends_with("/libc.so.6")) return 0;
-    auto& libc = *static_cast<LoadedObject*>(result);
-    libc.base_ = object->dlpi_addr;
-    libc.thread_local_data_ = address_of(object->dlpi_tls_data);
+LoadedObject LoadedObject::named(std::string_view ending) {
+  using Query = std::pair<std::string_view, LoadedObject>;
+  const auto visit = [](dl_phdr_info* object, size_t /*size*/, void* query) {
+    auto& [wanted, found] = *static_cast<Query*>(query);
+    if (!std::string_view(object->dlpi_name).ends_with(wanted)) return 0;
+    found.base_ = object->dlpi_addr;
+    found.thread_local_data_ = address_of(object->dlpi_tls_data);
     for (const Elf64_Phdr& segment : std::span(object->dlpi_phdr, object->dlpi_phnum)) {
       if (segment.p_type != PT_DYNAMIC) continue;
-      libc.dynamic_ = pointer_to<Elf64_Dyn>(libc.base_ + segment.p_vaddr);
+      found.dynamic_ = pointer_to<Elf64_Dyn>(found.base_ + segment.p_vaddr);
     }
     return 1;
   };
-  LoadedObject libc;
-  dl_iterate_phdr(visit, &libc);
-  return libc;
+  Query query(ending, LoadedObject());
+  dl_iterate_phdr(visit, &query);
+  return query.second;
 }
 
 uintptr_t LoadedObject::entry(Elf64_Sxword tag) const {

@@ -12,8 +12,8 @@ namespace poolalloc::topology {
 class LoadedObject {
  public:
   explicit LoadedObject(const link_map& map) : base_(map.l_addr), dynamic_(map.l_ld) {}
-  // The program's libc. In a static link it has no symbols.
-  static LoadedObject libc();
+  // The one whose path has this ending. If none is loaded, it has no symbols.
+  static LoadedObject named(std::string_view ending);
 
   // One of its own functions, or null.
   template <typename Function>
@@ -22,7 +22,7 @@ class LoadedObject {
     return symbol != nullptr ? reinterpret_cast<Function*>(base_ + symbol->st_value) : nullptr;
   }
 
-  // One of libc's thread-local pointers, as the caller of libc() has it, or null.
+  // One of its thread-local pointers, as the caller of named() has it, or null.
   [[nodiscard]] void** thread_local_pointer(std::string_view name) const;
 
   // Where it keeps the address of a function that it calls in another library, or null.

@@ -9,15 +9,26 @@
 namespace poolalloc::topology {
 
 struct Loader {
-  // False in a static link.
+  // dlmopen, whose first argument names a namespace.
+  using Open = void*(long space, const char* path, int flags);
+  static constexpr long kNewSpace = -1;  // LM_ID_NEWLM
+  static constexpr int kAskSpace = 1;    // RTLD_DI_LMID
+
+  // False in a static link, and on musl.
   [[nodiscard]] bool found() const { return open && close && symbol && info && locate; }
 
-  LoadedObject libc = LoadedObject::libc();
-  decltype(&dlmopen) open = libc.function<decltype(dlmopen)>("dlmopen");
-  decltype(&dlclose) close = libc.function<decltype(dlclose)>("dlclose");
-  decltype(&dlsym) symbol = libc.function<decltype(dlsym)>("dlsym");
-  decltype(&dlinfo) info = libc.function<decltype(dlinfo)>("dlinfo");
-  decltype(&dladdr) locate = libc.function<decltype(dladdr)>("dladdr");
+  // Before glibc 2.34 they have a library of their own.
+  static LoadedObject find_home() {
+    const LoadedObject libc = LoadedObject::named("/libc.so.6");
+    return libc.function<Open>("dlmopen") != nullptr ? libc : LoadedObject::named("/libdl.so.2");
+  }
+
+  LoadedObject home = find_home();
+  Open* open = home.function<Open>("dlmopen");
+  decltype(&dlclose) close = home.function<decltype(dlclose)>("dlclose");
+  decltype(&dlsym) symbol = home.function<decltype(dlsym)>("dlsym");
+  decltype(&dlinfo) info = home.function<decltype(dlinfo)>("dlinfo");
+  decltype(&dladdr) locate = home.function<decltype(dladdr)>("dladdr");
 };
 
 }  // namespace poolalloc::topology

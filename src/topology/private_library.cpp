@@ -1,7 +1,6 @@
 // Rare code: see preload/rare_code.ld.
 #include "topology/private_library.hpp"
 
-#include <malloc.h>
 #include <sys/mman.h>
 
 #include <cstdio>
@@ -11,6 +10,7 @@
 #include "base/parse.hpp"
 #include "base/system_call.hpp"
 #include "os/file.hpp"
+#include "os/libc.hpp"
 #include "os/memory.hpp"
 
 namespace poolalloc::topology {
@@ -34,15 +34,15 @@ PrivateLibrary::PrivateLibrary(const char* libc_path, const char* name,
                                const char* const* environment) {
   if (!loader_.found()) return;
   // libc comes first, so that it is prepared before any other constructor runs.
-  libc_ = loader_.open(LM_ID_NEWLM, libc_path, RTLD_LAZY);
-  Lmid_t space = 0;
-  if (libc_ == nullptr || loader_.info(libc_, RTLD_DI_LMID, &space) != 0) return;
+  libc_ = loader_.open(Loader::kNewSpace, libc_path, RTLD_LAZY);
+  long space = 0;
+  if (libc_ == nullptr || loader_.info(libc_, Loader::kAskSpace, &space) != 0) return;
 
   auto* private_environment = in_libc<const char* const*>("environ");
   if (private_environment == nullptr) return;
   *private_environment = environment;
   for (const char* stream_name : {"stdout", "stderr"}) {
-    if (auto* stream = in_libc<FILE*>(stream_name)) (*stream)->_fileno = -1;
+    if (auto* stream = in_libc<FILE*>(stream_name)) os::libc::disconnect(*stream);
   }
   if (reserve_heap()) library_ = loader_.open(space, name, RTLD_LAZY);
 }
@@ -50,15 +50,15 @@ PrivateLibrary::PrivateLibrary(const char* libc_path, const char* name,
 // Makes the private malloc take one large mapping now. hwloc crashes when an allocation
 // fails, so under a tight limit it is better not to start.
 bool PrivateLibrary::reserve_heap() {
-  auto* set_option = in_libc<decltype(mallopt)>("mallopt");
+  auto* set_option = in_libc<int(int, int)>("mallopt");
   auto* allocate = in_libc<void*(size_t)>("malloc");
   auto* release = in_libc<void(void*)>("free");
-  auto* inspect = in_libc<struct mallinfo()>("mallinfo");
+  auto* inspect = in_libc<os::libc::Mallinfo<int>()>("mallinfo");
   if (!set_option || !allocate || !release || !inspect) return false;
-  set_option(M_TOP_PAD, kHeapBytes);
-  set_option(M_MMAP_MAX, 0);
+  set_option(os::libc::kTopPad, kHeapBytes);
+  set_option(os::libc::kMmapMax, 0);
   void* first_block = allocate(1);
-  const struct mallinfo heap = inspect();
+  const os::libc::Mallinfo<int> heap = inspect();
   if (heap.keepcost < kHeapBytes) {
     release(first_block);
     return false;

@@ -18,7 +18,7 @@ LIBC = set("""malloc calloc realloc reallocarray aligned_alloc posix_memalign me
     __libc_memalign __libc_valloc __libc_pvalloc __libc_mallinfo __libc_mallopt""".split())
 HOOKS = set("""pthread_create thrd_create unshare setns setuid setgid seteuid setegid setreuid
     setregid setresuid setresgid setgroups initgroups vfork prctl popen capset syscall clone _Fork
-    tgkill fopen fopen64 fclose setcon setcon_raw sched_setaffinity
+    __register_atfork tgkill fopen fopen64 fclose setcon setcon_raw sched_setaffinity
     pthread_setaffinity_np sched_setscheduler pthread_setschedparam _exit _Exit""".split())
 JEMALLOC = set("""mallocx rallocx xallocx sallocx dallocx sdallocx nallocx mallctl mallctlnametomib
     mallctlbymib malloc_stats_print""".split())

@@ -25,22 +25,26 @@ extern void operator_new(void) __asm__("_Znwm") __attribute__((weak));
 #pragma weak mallocx
 #pragma weak poolalloc_get_stats
 
+extern ElfW(Dyn) _DYNAMIC[];
+
 static const char* report_path;
 static int wants_share;
 
 struct Search {
   ElfW(Addr) address;
   const char* file;
+  int visited;
 };
 
 static int check_object(struct dl_phdr_info* object, size_t size, void* argument) {
   (void)size;
   struct Search* search = argument;
+  const int is_program = search->visited++ == 0;  // musl gives it a name
   for (int index = 0; index < object->dlpi_phnum; ++index) {
     const ElfW(Phdr)* segment = &object->dlpi_phdr[index];
     if (segment->p_type == PT_LOAD &&
         search->address - object->dlpi_addr - segment->p_vaddr < segment->p_memsz) {
-      search->file = object->dlpi_name;
+      search->file = is_program ? "" : object->dlpi_name;
       return 1;
     }
   }
@@ -49,21 +53,9 @@ static int check_object(struct dl_phdr_info* object, size_t size, void* argument
 
 // Empty for the program itself.
 static const char* file_of(ElfW(Addr) address) {
-  struct Search search = {address, ""};
+  struct Search search = {address, "", 0};
   dl_iterate_phdr(check_object, &search);
   return search.file;
-}
-
-static const char* malloc_file(void) {
-  void* function = dlsym(RTLD_DEFAULT, "malloc");
-  const char* file = file_of((ElfW(Addr))function);
-  if (*file != '\0') return file;
-  // A program that is not position independent and takes malloc's address has a stub of that name.
-  Dl_info info;
-  void* symbol = NULL;
-  const int is_stub = dladdr1(function, &info, &symbol, RTLD_DL_SYMENT) != 0 && symbol != NULL &&
-                      ((const ElfW(Sym)*)symbol)->st_shndx == SHN_UNDEF;
-  return is_stub ? file_of((ElfW(Addr))dlsym(RTLD_NEXT, "malloc")) : "";
 }
 
 // The loader relocates these addresses only if the section is writable.
@@ -76,9 +68,32 @@ static const void* dynamic_table(const struct link_map* object, ElfW(Sxword) tag
   return NULL;
 }
 
+// The list begins with the program, and in both C libraries a handle is an entry of it.
+static const struct link_map* loaded_objects(void) { return dlopen(NULL, RTLD_LAZY); }
+
+// A program that is not position independent and takes malloc's address has a stub of that name.
+static int is_stub(const void* function) {
+  const struct link_map* program = loaded_objects();
+  const ElfW(Sym)* symbol = dynamic_table(program, DT_SYMTAB);
+  const char* strings = dynamic_table(program, DT_STRTAB);
+  // `function` came from this table, so the search ends.
+  while (program->l_addr + symbol->st_value != (ElfW(Addr))function ||
+         strcmp(strings + symbol->st_name, "malloc") != 0) {
+    ++symbol;
+  }
+  return symbol->st_shndx == SHN_UNDEF;
+}
+
+static const char* malloc_file(void) {
+  void* function = dlsym(RTLD_DEFAULT, "malloc");
+  const char* file = file_of((ElfW(Addr))function);
+  if (*file != '\0') return file;
+  return is_stub(function) ? file_of((ElfW(Addr))dlsym(RTLD_NEXT, "malloc")) : "";
+}
+
 // Whether any loaded object needs one of `names`, which end in a null.
 static int is_imported(const char* const* names) {
-  for (const struct link_map* object = _r_debug.r_map; object != NULL; object = object->l_next) {
+  for (const struct link_map* object = loaded_objects(); object != NULL; object = object->l_next) {
     if (object->l_ld == _DYNAMIC) continue;  // the probe itself
     const ElfW(Sym)* symbols = dynamic_table(object, DT_SYMTAB);
     const char* strings = dynamic_table(object, DT_STRTAB);
@@ -100,7 +115,7 @@ static int is_cxx_runtime(const char* file) {
 }
 
 static const char* cxx_runtime(void) {
-  for (const struct link_map* object = _r_debug.r_map; object != NULL; object = object->l_next) {
+  for (const struct link_map* object = loaded_objects(); object != NULL; object = object->l_next) {
     if (is_cxx_runtime(object->l_name)) return object->l_name;
   }
   return "";
