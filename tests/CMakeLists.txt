@@ -1,5 +1,10 @@
-find_package(GTest REQUIRED)
 find_package(Threads REQUIRED)
+if(POOLALLOC_TEST_LIBC)
+  include(libcs/libcs.cmake)
+else()
+  find_package(GTest REQUIRED)
+  file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt)
+endif()
 include(GoogleTest)
 
 # A GoogleTest program that links the allocator's layers and leaves malloc alone. CTest runs each
@@ -12,7 +17,6 @@ function(poolalloc_unit_test name)
     PROPERTIES LABELS unit TIMEOUT 120)
 endfunction()
 
-file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt)
 foreach(suite IN LISTS suites)
   cmake_path(GET suite PARENT_PATH folder)
   add_subdirectory(${folder})

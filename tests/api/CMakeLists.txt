@@ -34,16 +34,21 @@ function(api_program name)
   add_dependencies(${name} poolalloc)
 endfunction()
 
+# musl's malloc lacks some of the functions, so it cannot be their control.
+if(NOT POOLALLOC_TEST_LIBC STREQUAL musl)
+  set(control glibc)
+endif()
+
 api_program(libc_contract libc_contract.cpp)
 api_test(libc_contract ON preloaded no_rseq checking COMMAND libc_contract)
 # Once glibc has asked for an impossible size, qemu-user 7.2 fails every mmap.
 if(NOT CMAKE_CROSSCOMPILING)
-  api_test(libc_contract ON glibc COMMAND libc_contract)
+  api_test(libc_contract ON ${control} COMMAND libc_contract)
 endif()
 
 add_library(shadow_model OBJECT shadow_model.cpp)
 api_program(shadow_libc shadow_libc.cpp $<TARGET_OBJECTS:shadow_model>)
-api_test(shadow_libc ON glibc preloaded no_rseq checking COMMAND shadow_libc 1 4 20000)
+api_test(shadow_libc ON ${control} preloaded no_rseq checking COMMAND shadow_libc 1 4 20000)
 
 add_executable(shadow_prefixed shadow_prefixed.cpp $<TARGET_OBJECTS:shadow_model>)
 target_link_libraries(shadow_prefixed PRIVATE poolalloc_core)

@@ -15,6 +15,12 @@
 
 namespace {
 
+#ifdef __GLIBC__
+constexpr bool kOnMusl = false;
+#else
+constexpr bool kOnMusl = true;
+#endif
+
 constexpr size_t kTopBit = SIZE_MAX / 2 + 1;
 constexpr size_t kSizes[] = {1, 100, 5000, 100'000, 3'000'000, 80'000'000};
 // Each lies beyond any address space; several wrap around when rounded up.
@@ -58,12 +64,17 @@ void null_is_accepted() {
   use_and_free(realloc(nullptr, 100), 100, 16);
 }
 
-void resizing_to_zero_frees() {
+void resizing_to_zero_does_as_libc_does() {
   for (const size_t size : kSizes) {
     void* first = malloc(size);
     void* second = malloc(size);
-    REQUIRE_FAILURE(realloc(first, 0), 0);
-    REQUIRE_FAILURE(reallocarray(second, 0, 8), 0);
+    if (kOnMusl) {
+      use_and_free(realloc(first, 0), 0, 16);
+      use_and_free(reallocarray(second, 0, 8), 0, 16);
+    } else {
+      REQUIRE_FAILURE(realloc(first, 0), 0);
+      REQUIRE_FAILURE(reallocarray(second, 0, 8), 0);
+    }
   }
 }
 
@@ -131,7 +142,7 @@ void odd_alignments_are_rounded_up_or_refused() {
                                  {100, 128}, {4097, 8192}, {3 << 20, 4 << 20}};
   for (const auto& [odd, rounded] : roundings) {
     use_and_free(memalign(odd, 10), 10, rounded);
-    if (strict_aligned_alloc) {
+    if (strict_aligned_alloc && !(kOnMusl && odd == 0)) {
       REQUIRE_FAILURE(aligned_alloc(odd, 10), EINVAL);
     } else {
       use_and_free(aligned_alloc(odd, 10), 10, rounded);
@@ -216,7 +227,7 @@ void control_functions_answer_as_glibc_does() {
 int main() {
   size_zero_gives_a_block_of_its_own();
   null_is_accepted();
-  resizing_to_zero_frees();
+  resizing_to_zero_does_as_libc_does();
   impossible_sizes_give_enomem();
   overflowing_products_give_enomem();
   failed_realloc_keeps_the_block();

@@ -27,13 +27,15 @@ add_executable(locked_room locked_room.c)
 # Measures what docs/compatibility.md reports; not a test.
 add_executable(side_effects side_effects.c)
 
-find_library(SECCOMP_LIBRARY seccomp REQUIRED)
-add_executable(as_service as_service.cpp)
-target_link_libraries(as_service PRIVATE ${SECCOMP_LIBRARY})
+if(NOT TARGET as_service)
+  find_library(SECCOMP_LIBRARY seccomp REQUIRED)
+  add_executable(as_service as_service.cpp)
+  target_link_libraries(as_service PRIVATE ${SECCOMP_LIBRARY})
+endif()
 
 set(POOLALLOC_OTHER_GLIBC "" CACHE PATH "The folder of a newer libc.so.6 to run the hazards on too")
 file(GLOB other_loader "${POOLALLOC_OTHER_GLIBC}/ld-linux-*.so.?")
-if(NOT other_loader)
+if(NOT other_loader AND NOT POOLALLOC_TEST_LIBC)
   add_test(NAME hazards.other_glibc COMMAND echo "skipped: POOLALLOC_OTHER_GLIBC names no glibc")
   set_tests_properties(hazards.other_glibc PROPERTIES LABELS hazards SKIP_REGULAR_EXPRESSION skipped)
 endif()
@@ -105,7 +107,8 @@ target_compile_definitions(hazard_cases PRIVATE
 
 function(add_preloaded_program name)
   add_executable(${name})
-  target_link_libraries(${name} PRIVATE hazard_cases hazard_harness hazard_libraries ${ARGN})
+  target_link_libraries(${name} PRIVATE hazard_cases hazard_harness hazard_libraries ${ARGN}
+    $<TARGET_NAME_IF_EXISTS:preinit_array>)
   add_dependencies(${name} poolalloc poolalloc_prefixed as_service locked_room
     hazard_plugin hazard_growing_plugin hazard_selinux
     hazard_allocating_shim hazard_huge_tls_plugin hazard_threaded_plugin hazard_trap_library)
@@ -118,8 +121,8 @@ if(other_loader)
   target_link_options(hazards_other_glibc PRIVATE "LINKER:--dynamic-linker=${other_loader}"
     "LINKER:--disable-new-dtags,-rpath=${POOLALLOC_OTHER_GLIBC}")
 endif()
-foreach(area address_space all_threads cpus exit fork loader pages reclaimer reports rseq sandbox
-    scheduling startup threads)
+foreach(area address_space all_threads cpus exit fork loader own_area pages reclaimer reports rseq
+    sandbox scheduling startup threads)
   target_sources(hazard_cases PRIVATE ${area}_test.cpp)
   add_hazard_tests(hazards ${area} ${area}
     LD_LIBRARY_PATH=$<TARGET_FILE_DIR:poolalloc> LD_PRELOAD=$<TARGET_FILE_NAME:poolalloc>)

@@ -1,9 +1,11 @@
 // Address space is scarce, and so are mappings.
+#include <link.h>
 #include <malloc.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/sysinfo.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <cstdint>
 #include <cstdio>
@@ -40,11 +42,26 @@ long exhaust(size_t block_size) {
   return static_cast<long>(count * block_size);
 }
 
+// About 7 MiB, or twice that where each library has a gap of 2 MiB, as in RHEL 8.
+long bytes_of_loaded_files() {
+  const auto add = [](dl_phdr_info* object, size_t /*size*/, void* total) {
+    const Elf64_Phdr* last = object->dlpi_phdr + object->dlpi_phnum - 1;
+    while (last->p_type != PT_LOAD) --last;
+    const Elf64_Phdr* first = object->dlpi_phdr;
+    while (first->p_type != PT_LOAD) ++first;
+    *static_cast<long*>(total) += static_cast<long>(last->p_vaddr + last->p_memsz - first->p_vaddr);
+    return 0;
+  };
+  long total = 0;
+  dl_iterate_phdr(add, &total);
+  return total;
+}
+
 void check_most_is_usable(decltype(RLIMIT_AS) resource, long bytes) {
   const rlimit limit{static_cast<rlim_t>(bytes), static_cast<rlim_t>(bytes)};
   CHECK(setrlimit(resource, &limit) == 0);
   relaunch();
-  const long unusable = 12 * kMiB + bytes / 10;  // the program and its libraries take about 7 MiB
+  const long unusable = std::max(bytes_of_loaded_files(), 7 * kMiB) + 5 * kMiB + bytes / 10;
   CHECK_AT_MOST(bytes - exhaust(kMiB), unusable);
   if (bytes <= 64 * kMiB) CHECK_AT_MOST(bytes - exhaust(1000), unusable);
   // What was freed in small pieces must serve one big block, and then small ones again.

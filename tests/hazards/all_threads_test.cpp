@@ -52,6 +52,7 @@ PROMISE(fork_itself_leaves_our_thread_alone) {
 }
 
 HAZARD(python_forks_without_a_warning) {
+  require_glibc("it preloads the library into a program of this machine");
   constexpr const char* kScript = R"(
 import os, sys
 if sys.version_info < (3, 12):
@@ -112,7 +113,7 @@ class RollCall {
   static void for_each_other_thread(const auto& visit) {
     const int folder = open("/proc/self/task", O_RDONLY | O_DIRECTORY);
     alignas(dirent64) char entries[4096];
-    const long length = getdents64(folder, entries, sizeof entries);
+    const long length = syscall(SYS_getdents64, folder, entries, sizeof entries);
     CHECK(length > 0 && close(folder) == 0);
     for (long at = 0; at < length;) {
       const auto* entry = reinterpret_cast<const dirent64*>(entries + at);

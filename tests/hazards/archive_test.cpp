@@ -1,6 +1,4 @@
 // A dynamic program that is linked against libpoolalloc.a, which cannot see changes of id.
-#include <sys/single_threaded.h>
-
 #include "hazards/activity.hpp"
 #include "hazards/confinement.hpp"
 #include "hazards/harness.hpp"
@@ -14,7 +12,7 @@ PROMISE(heap_grows_inside_dlopen) { grow_the_heap_inside_dlopen(); }
 PROMISE(program_without_privilege_stays_single_threaded_to_glibc) {
   drop_capabilities();
   check_idle_memory_returns();
-  CHECK(__libc_single_threaded != 0);
+  CHECK(glibc_counts_one_thread());
 }
 
 }  // namespace

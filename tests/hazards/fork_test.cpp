@@ -251,6 +251,7 @@ HAZARD(vfork_reports_failure) {
 
 HAZARD(spawning_while_threads_allocate) {
   const Background allocating(2, allocate_deeply);
+  unsetenv("LD_PRELOAD");  // the program may have another libc
   char name[] = "true";
   char* const command[] = {name, nullptr};
   for (int i = 0; i < 10; ++i) {

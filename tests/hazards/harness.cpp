@@ -3,17 +3,19 @@
 #include <dlfcn.h>
 #include <sys/auxv.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include <cerrno>
 #include <csignal>
+#include <cstdint>
 #include <cstdio>
+#include <utility>
 
 #include "stress/loaded_allocator.hpp"
 
-extern "C" [[gnu::weak]] const unsigned __rseq_size;
-extern "C" [[gnu::weak]] const ptrdiff_t __rseq_offset;
+[[gnu::weak]] extern char single_threaded_flag asm("__libc_single_threaded");
 
 namespace poolalloc::hazards {
 namespace {
@@ -24,10 +26,19 @@ const Case* cases;
 char** command_line;
 bool control_run;
 bool service_run;
+bool rseq_is_off;
+
+// Offers an area that cannot be registered. The kernel says EINVAL if the thread has one already,
+// and EFAULT if it has none.
+int probe_rseq() {
+  const int saved = errno;
+  syscall(SYS_rseq, ~uintptr_t{31}, 32, 0, 0);
+  return std::exchange(errno, saved);
+}
 
 // Null where either mode is right: on arm64 the choice also depends on the kernel's version.
 const char* mode_for_this_system() {
-  if (!has_rseq()) return "thread-cache";
+  if (!expects_rseq()) return "thread-cache";
 #ifdef __x86_64__
   return "rseq";
 #else
@@ -53,7 +64,7 @@ void run(const Case& chosen) {
   service_run = strcmp(variant, "service") == 0;
   check_binding();
   // A privileged process ignores the tunable that switches rseq off.
-  if (strcmp(variant, "no_rseq") == 0 && getauxval(AT_SECURE) == 0) CHECK(!has_rseq());
+  rseq_is_off = strcmp(variant, "no_rseq") == 0 && getauxval(AT_SECURE) == 0;
   chosen.run();
   if (!on_poolalloc()) return;
   CHECK(stress::malloc_is_poolalloc());
@@ -92,10 +103,21 @@ void require_no_service_filter() {
   if (service_run) skip("the service's filter kills a call that the case itself makes");
 }
 
-bool has_rseq() {
-  if (&__rseq_size == nullptr || __rseq_size == 0) return false;
-  const char* area = static_cast<const char*>(__builtin_thread_pointer()) + __rseq_offset;
-  return reinterpret_cast<const volatile int*>(area)[1] >= 0;  // cpu_id
+bool has_rseq() { return probe_rseq() == EINVAL; }
+
+bool expects_rseq() { return !rseq_is_off && (has_rseq() || probe_rseq() == EFAULT); }
+
+void expect_no_rseq() { rseq_is_off = true; }
+
+bool glibc_counts_one_thread() {
+  if (&single_threaded_flag == nullptr) skip("only glibc 2.32 and later tell");
+  return single_threaded_flag != 0;
+}
+
+void require_glibc([[maybe_unused]] const char* reason) {
+#ifndef __GLIBC__
+  skip(reason);
+#endif
 }
 
 bool relaunched() { return getenv("HAZARD_RELAUNCHED") != nullptr; }

@@ -50,6 +50,14 @@ bool has_service_filter();
 void require_no_service_filter();
 // Whether the kernel has the calling thread registered.
 bool has_rseq();
+// Whether poolalloc should be using rseq, as far as the system and the variant go.
+bool expects_rseq();
+void expect_no_rseq();
+
+// __libc_single_threaded. Skips the case if there is no such flag.
+bool glibc_counts_one_thread();
+// Skips the case on musl. The reason is what the case needs.
+void require_glibc(const char* reason);
 
 // Replaces the process by a new run of the same case with these NAME=value settings, under the
 // `wrapper` command if there is one. In that new run it returns at once.

@@ -50,6 +50,7 @@ HAZARD(libraries_with_thread_local_data_come_and_go) {
 
 // The thread that used the library outlives the handle, as do the fork handlers and the reclaimer.
 void open_use_and_close(const char* path) {
+  require_glibc("musl's dlopen refuses initial-exec thread-local data");
   static const char* name;
   name = path;
   for (int round = 0; round < 2; ++round) {
@@ -140,6 +141,7 @@ HAZARD(first_thread_starts_after_libc_was_replaced) {
 
 // It starts a thread under a lock that its replacement of dlclose takes too.
 HAZARD(under_heaptrack) {
+  require_glibc("it preloads the library into a program of this machine");
   require_no_service_filter();
   in_child([] {
     const char* command =

@@ -2,7 +2,6 @@
 #include <fcntl.h>
 #include <malloc.h>
 #include <sched.h>
-#include <sys/single_threaded.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 
@@ -121,7 +120,7 @@ HAZARD(small_process_has_one_thread) {
 // stdio locks, and shared_ptr counts atomically, once this flag is clear.
 HAZARD(program_stays_single_threaded_to_glibc) {
   check_idle_memory_returns();
-  CHECK(__libc_single_threaded != 0);
+  CHECK(glibc_counts_one_thread());
 }
 
 // The limit is a file of our own.
@@ -222,6 +221,7 @@ HAZARD(huge_static_thread_local_data) {
 
 // Creating a thread with default attributes takes the lock that this call holds around malloc.
 HAZARD(heap_grows_under_the_lock_of_thread_attributes) {
+  require_glibc("musl's thread attributes hold no mask");
   constexpr size_t kMaskBytes = 128 << 10;
   const std::vector<char> mask(kMaskBytes, -1);
   pthread_attr_t attributes;

@@ -54,6 +54,7 @@ HAZARD(time_slice_extension_survives_vfork) {
 
 // Valgrind's default tool would replace malloc with its own.
 HAZARD(under_valgrind) {
+  require_glibc("it preloads the library into a program of this machine");
   relaunch({}, {"valgrind", "--quiet", "--tool=none", "--fair-sched=try"});
   const Pile enough_for_the_thread(9 * kMiB);
   churn_on_threads();
@@ -63,6 +64,7 @@ HAZARD(under_valgrind) {
 
 // The emulator accepts MADV_DONTNEED, but in some versions ignores it.
 HAZARD(under_qemu_user) {
+  require_glibc("it preloads the library into a program of this machine");
   require_no_service_filter();
   relaunch({}, {QEMU_USER});
   const Pile enough_for_the_thread(9 * kMiB);

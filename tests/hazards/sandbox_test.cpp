@@ -53,7 +53,7 @@ HAZARD(heap_grows_behind_a_filter_and_stays_bounded) {
     CHECK(pread(sizes, text, sizeof text - 1, 0) > 0);
     return strtol(strchr(text, ' '), nullptr, 10) * getpagesize();
   };
-  allow_only_memory_calls({SYS_pread64, SYS_clock_nanosleep});
+  allow_only_memory_calls({SYS_pread64, SYS_nanosleep, SYS_clock_nanosleep});
   for (const size_t block_size : {200, 3000}) Pile(kBigHeap, block_size).release();
   CHECK_AT_MOST(resident(), kBigHeap * 3 / 2);
   CHECK(!on_poolalloc() || eventually([&] {
@@ -84,7 +84,7 @@ HAZARD(filter_arrives_while_threads_trim) {
         churn_small(200);
         malloc_trim(0);
       });
-      allow_only_memory_calls({SYS_clock_nanosleep});
+      allow_only_memory_calls({SYS_nanosleep, SYS_clock_nanosleep});
       usleep(5000);
       end_child();
     });

@@ -61,6 +61,7 @@ HAZARD(smallest_possible_stack) {
 }
 
 HAZARD(first_thread_starts_on_a_small_coroutine_stack) {
+  require_glibc("musl has no makecontext");
   constexpr size_t kGuard = kMiB;
   constexpr size_t kStack = 16 << 10;
   auto* area =

@@ -1,0 +1,7 @@
+#if __has_include_next(<gnu/libc-version.h>)
+#include_next <gnu/libc-version.h>
+#else
+#include <string.h>
+/* Like glibc's, the text lies inside libc. It sorts after every version, and musl is as strict. */
+#define gnu_get_libc_version() strerror(0)
+#endif
