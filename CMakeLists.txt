@@ -4,6 +4,7 @@ project(poolalloc VERSION 0.3.0 LANGUAGES C CXX
 
 option(POOLALLOC_BUILD_TESTS "Build the tests (needs GoogleTest)" OFF)
 option(POOLALLOC_BUILD_BENCHMARKS "Build the benchmarks" OFF)
+option(POOLALLOC_ASSERTIONS "Check the invariants and the lock rules; on with tests and in Debug" OFF)
 option(POOLALLOC_INSTALL "Generate install rules" ${PROJECT_IS_TOP_LEVEL})
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)

@@ -38,7 +38,7 @@ Mallinfo<size_t> to_mallinfo(const stats::Census& census) {
   info.arena = excess(census.resident, census.direct_bytes);
   info.uordblks = excess(census.in_use, census.direct_bytes);
   info.fordblks = excess(info.arena, info.uordblks);
-  info.ordblks = census.free_runs;
+  info.ordblks = stats::count_free_runs();
   info.keepcost = census.free_page_bytes;
   for (const auto& size_class : census.classes) {
     info.smblks += size_class.cached / size_class.block_size;

@@ -62,7 +62,7 @@ quietly c++ -std=c++20 -O1 -fno-sized-deallocation -U_FORTIFY_SOURCE -I"$source_
   -c "$models/checker.cpp" -o "$work/checker.o"
 copy_sources
 build_relacy -Og
-for scenario in dequeue chain grace pin hint rotation; do
+for scenario in dequeue chain grace pin nonempty rotation; do
   for search in "${searches[@]}"; do
     run_relacy "$scenario" "$search" || fail "$scenario, $search"
     echo "  $scenario, $search: passed $(sed -n 's/^iterations: //p' "$work/log") executions"

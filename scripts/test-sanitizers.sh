@@ -37,7 +37,7 @@ for kind in "${kinds[@]}"; do
     # What fills a big heap from a single thread is slow here and cannot race. That goes for all of
     # tests/reclaim; the reclaimer's thread runs beside the shadow model.
     layers=(pool heap cache)
-    filter=(--exclude-regex 'no-rseq$|MappingsGrow|TheWindowCovers|ArraysStart|^Placing')
+    filter=(--exclude-regex 'no-rseq$|MappingsGrow|TheWindowCovers|ArraysStart|^Reuse|AWalkGoesOn')
   else
     flags="-fsanitize=address,undefined -fno-sanitize-recover=all"
     mode=GLIBC_TUNABLES=

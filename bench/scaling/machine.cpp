@@ -11,7 +11,7 @@
 #include "base/system_call.hpp"
 #include "cache/fast_path.hpp"
 #include "cache/lifecycle.hpp"
-#include "cache/shared.hpp"
+#include "cache/thread_state.hpp"
 #include "harness/harness.hpp"
 #include "reclaim/clock.hpp"
 #include "reclaim/reclaimer.hpp"
@@ -66,10 +66,11 @@ void start_threads() {
 }
 
 void play(uint32_t thread, uint32_t cpu) {
-  static std::map<uint32_t, cache::Travels> travels;
+  static std::map<uint32_t, cache::ThreadState> states;
   static uint32_t playing = 0;
-  travels[std::exchange(playing, thread)] = cache::travels;
-  cache::travels = travels[thread];
+  states[std::exchange(playing, thread)] = cache::thread_state;
+  cache::thread_state = states[thread];
+  cache::thread_lists.by_tag = cache::no_lists;
   const uintptr_t area = address_of(__builtin_thread_pointer()) + cache::fast_path.area;
   pointer_to<volatile uint32_t>(area)[1] = cpu;
 }

@@ -11,6 +11,7 @@
 #include "cache/thread_cache.hpp"
 #include "check/check.hpp"
 #include "heap/block.hpp"
+#include "heap/contents.hpp"
 #include "heap/direct.hpp"
 #include "profile/profile.hpp"
 #include "reclaim/poll.hpp"
@@ -39,9 +40,9 @@ constexpr size_t kGrowAheadBytes = 256;
 
 // The kernel said no. What is cached or idle still counts against its limits.
 [[gnu::noinline, gnu::cold]] void* attempt_again(const heap::LargeRequest& request) {
-  if (request.bytes >> heap::kAddressBits != 0) return nullptr;
-  reclaim::release_all();
-  return attempt(request);
+  const size_t bytes = std::max(request.bytes, request.alignment);
+  return bytes >> heap::kAddressBits == 0 && reclaim::release_for(bytes) ? attempt(request)
+                                                                         : nullptr;
 }
 
 // Leaves errno alone.
@@ -98,7 +99,7 @@ heap::Block find_large(const void* pointer) {
   if (block == nullptr) return;
   const heap::Tag tag = heap::tag_at(address_of(block));
   if (tag == 0 || options.check) return deallocate_general(block, claimed_size);
-  if (!cache::push_any(tag, block)) spill(tag, block);
+  if (!cache::cache_block(tag, block)) spill(tag, block);
 }
 
 // `room` is at least `size`, and is given up if memory is short. Not inlined, to spare move_small
@@ -110,7 +111,11 @@ heap::Block find_large(const void* pointer) {
     moved = try_allocate_general({.bytes = size, .growing = growing});
   }
   if (moved == nullptr) return size <= old_size ? block : or_no_memory(nullptr);
-  std::memcpy(moved, block, std::min(old_size, size));
+  if (const size_t bytes = std::min(old_size, size); bytes > heap::kMaxSmallBytes) {
+    heap::copy_sparsely(moved, block, bytes);
+  } else {
+    std::memcpy(moved, block, bytes);
+  }
   deallocate(block);
   return moved;
 }
@@ -135,7 +140,7 @@ void* reallocate_large(void* pointer, size_t size) {
   serve_requests(size);
   const bool may_stay = size > heap::kMaxSmallBytes && profile::may_resize(block.note, size);
   if (may_stay && size <= heap::kMaxRequestBytes) {
-    if (void* resized = heap::resize_large(pointer, size, heap::Resize::kLoosely)) {
+    if (void* resized = cache::resize_large(pointer, size, heap::Resize::kLoosely)) {
       profile::resized(resized, block.note, block.size, size);
       reclaim::poll(size > block.size ? After::kAllocation : After::kFree);
       return resized;
@@ -151,7 +156,7 @@ void* reallocate_large(void* pointer, size_t size) {
 
 [[gnu::always_inline]] inline void* pop_or_refill(heap::SizeClass size_class) {
   void* block = nullptr;
-  return cache::pop_any(size_class, block) ? block : refill(size_class);
+  return cache::pop_any(size_class, block) ? block : refill(cache::class_for_caller(size_class));
 }
 
 }  // namespace
@@ -227,7 +232,10 @@ void* reallocate_slow(void* block, size_t size) noexcept {
     return or_no_memory(moved);
   }
   const heap::Tag tag = heap::tag_at(address_of(block));
-  return tag == 0 ? reallocate_large(block, size) : reallocate_small(block, size, tag);
+  if (tag == 0) return reallocate_large(block, size);
+  if (!heap::is_frozen(address_of(block))) return reallocate_small(block, size, tag);
+  const size_t old_size = heap::class_bytes(tag);
+  return stays_in_class(old_size, size) ? block : move(block, old_size, size, size);
 }
 
 size_t usable_size_slow(const void* block) noexcept {

@@ -9,6 +9,7 @@
 #include "os/libc.hpp"
 #include "os/process.hpp"
 #include "profile/profile.hpp"
+#include "reclaim/inheritance.hpp"
 #include "reclaim/poll.hpp"
 
 namespace poolalloc::api {
@@ -25,8 +26,17 @@ void for_each_lock(LockVisitor visit) {
 
 void unlock(Lock& lock) { lock.unlock(); }
 
+// As a signal handler does that has interrupted malloc.
+bool holds_any_lock() {
+  static constinit bool holds = false;
+  holds = false;
+  for_each_lock([](Lock& lock) { holds |= lock.held_by_caller(); });
+  return holds;
+}
+
 void prepare() {
   has_forked = true;
+  reclaim::prepare_for_fork();
   locked = !os::single_threaded();
   if (!locked) return;
   fork_gate.lock();
@@ -37,22 +47,28 @@ void prepare() {
 }
 
 void resume_parent() {
-  if (!locked) return;
-  for_each_lock(unlock);
-  os::libc::unlock_streams();
-  fork_gate.unlock();
+  if (locked) {
+    for_each_lock(unlock);
+    os::libc::unlock_streams();
+    fork_gate.unlock();
+  }
+  reclaim::resume_after_fork();
 }
 
 void resume_child() {
+  const bool guarded = BriefGuard::set_held(false);
   reset_permits_after_fork();
   if (locked) {
-    cache::reset_after_fork();
+    cache::repair_after_fork();
     for_each_lock(unlock);
     os::libc::reset_streams_lock();
     fork_gate.unlock();
   }
   reset_inspection_after_fork();
-  reclaim::reset_after_fork();
+  const bool interrupted = holds_any_lock();
+  if (!interrupted) Lock::learn_thread_id();
+  reclaim::reset_after_fork(interrupted);
+  BriefGuard::set_held(guarded);
 }
 
 }  // namespace

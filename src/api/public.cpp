@@ -9,8 +9,8 @@
 #include "api/startup.hpp"
 #include "base/confinement.hpp"
 #include "profile/profile.hpp"
-#include "reclaim/limit.hpp"
 #include "reclaim/object_pools.hpp"
+#include "reclaim/poll.hpp"
 
 using namespace poolalloc;
 
@@ -41,8 +41,7 @@ size_t poolalloc_release() {
 
 void poolalloc_set_memory_limit(size_t bytes) {
   api::ensure_started();
-  reclaim::set_memory_limit(bytes);
-  reclaim::enforce_bounds();
+  reclaim::apply_memory_limit(bytes);
 }
 
 int poolalloc_write_profile(const char* path) {

@@ -13,7 +13,6 @@
 #include "base/system_call.hpp"
 #include "cache/lifecycle.hpp"
 #include "check/check.hpp"
-#include "heap/usage.hpp"
 #include "os/fence.hpp"
 #include "os/libc.hpp"
 #include "profile/profile.hpp"
@@ -91,6 +90,7 @@ void read_options() {
     const Guard guard(start_lock);
     read_options();
   }
+  Lock::learn_thread_id();
   register_fork_handlers();
   thread::set_up(called_by_loader);
 }
@@ -127,7 +127,7 @@ void before_thread_creation() {
     cache::adopt_topology();
   }
   thread::note_program_thread();
-  reclaim::consider_thread(thread::After::kAllocation, heap::usage.resident());
+  reclaim::consider_thread(thread::After::kAllocation);
 }
 
 void before_confinement() {

@@ -1,5 +1,6 @@
 // Rare code: see preload/rare_code.ld.
 #include "base/text.hpp"
+#include "base/assert.hpp"
 
 #include <unistd.h>
 
@@ -66,6 +67,12 @@ Text& Text::digits(uint64_t number, unsigned base) {
     number /= base;
   } while (number != 0);
   return *this << std::string_view(text + first, sizeof text - first);
+}
+
+void report_failed_assertion(const char* condition, const char* file, int line) {
+  Text(STDERR_FILENO) << "poolalloc: " << file << ":" << static_cast<uint64_t>(line)
+                      << ": assertion failed: " << condition << "\n";
+  abort_program();
 }
 
 void report_misuse(const char* fault, const void* address) {

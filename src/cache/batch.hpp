@@ -43,6 +43,7 @@ class Batch {
 
   // Requires room.
   void push(void* block) {
+    POOLALLOC_ASSERT(room() != 0);
     set_link(address_of(block), first(), fast_path.secret);
     word_ = (address_of(block) << os::rseq::kAddressShift) + static_cast<uint16_t>(word_) - 1;
   }
@@ -50,13 +51,25 @@ class Batch {
   // Requires a block. Aborts if its link was overwritten.
   void* pop() {
     auto* block = pointer_to<uint64_t>(first());
-    const uint64_t step = *block ^ fast_path.secret;
+    const uint64_t step = std::rotl(*block ^ fast_path.secret, os::rseq::kLinkRotation);
     if ((step & os::rseq::kLinkCheckMask) != 0 || room() == capacity()) [[unlikely]] {
       report_misuse("corrupted free list, as after a double free or a write to a freed block",
                     block);
     }
     word_ += step + 1;
     return block;
+  }
+
+  // Whether its first `links` all lead to the next block up, or all to the next one down.
+  bool starts_in_order(size_t block_bytes, size_t links) const {
+    const uint64_t link = *pointer_to<uint64_t>(first());
+    const size_t step =
+        link == link_for(block_bytes, fast_path.secret) ? block_bytes : -block_bytes;
+    for (size_t i = 0; i < std::min(links, count() - 1); ++i) {
+      if (*pointer_to<uint64_t>(first() + i * step) != link_for(step, fast_path.secret))
+        return false;
+    }
+    return true;
   }
 
   // Keeps the first half and returns the rest. Requires two blocks.
@@ -67,7 +80,10 @@ class Batch {
 
  private:
   static void set_link(uintptr_t block, uintptr_t next, uint64_t secret) {
-    *pointer_to<uint64_t>(block) = ((next - block) << os::rseq::kAddressShift) ^ secret;
+    *pointer_to<uint64_t>(block) = link_for(next - block, secret);
+  }
+  static uint64_t link_for(uint64_t step, uint64_t secret) {
+    return std::rotr(step << os::rseq::kAddressShift, os::rseq::kLinkRotation) ^ secret;
   }
 
   uint64_t word_ = 0;

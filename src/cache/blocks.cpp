@@ -3,8 +3,7 @@
 #include <cstring>
 
 #include "cache/miss.hpp"
-#include "cache/site.hpp"
-#include "cache/thread_cache.hpp"
+#include "heap/contents.hpp"
 
 namespace poolalloc::cache {
 
@@ -17,11 +16,15 @@ void* allocate(size_t size, size_t alignment, bool zeroed) {
   const SizeClass size_class =
       usable % heap::kPageBytes == 0 ? heap::aligned_class_for(usable) : heap::class_for(usable);
   void* block = nullptr;
+  const bool dense = usable <= heap::kMaxDenseBytes;
   if (!pop_any(size_class, block)) {
-    if (zeroed && usable > heap::kMaxDenseBytes) return refill_zeroed(size_class);
+    if (zeroed && !dense) return refill_zeroed(size_class);
     block = refill(size_class);
   }
-  return zeroed && block != nullptr ? std::memset(block, 0, usable) : block;
+  if (!zeroed || block == nullptr) return block;
+  if (dense) return std::memset(block, 0, usable);
+  heap::clear(address_of(block), usable);
+  return block;
 }
 
 void* allocate_large(const heap::LargeRequest& request) {
@@ -29,15 +32,15 @@ void* allocate_large(const heap::LargeRequest& request) {
   if (const SizeClass size_class = heap::large_class_for(request)) {
     void* span = nullptr;
     if (pop_any(size_class, span) || (span = refill(size_class)) != nullptr) {
-      if (void* block = heap::reuse_large(*static_cast<heap::Span*>(span), request)) return block;
+      return reuse_run(*static_cast<heap::Span*>(span), request);
     }
   }
-  return heap::allocate_large(domain_of(current_site()), request);
+  return place_large(domain_of(location_of(current_cpu())), request);
 }
 
 heap::Block deallocate_large(void* block) {
   heap::Block freed{};
-  if (heap::Span* span = heap::free_large(block, freed)) {
+  if (heap::Span* span = free_large(block, freed)) {
     if (const Tag tag = tag_of(*span); !push_any(tag, span)) spill(tag, span);
   }
   return freed;
@@ -47,7 +50,7 @@ void deallocate(void* block) {
   const Tag tag = heap::tag_at(address_of(block));
   if (tag == 0) {
     deallocate_large(block);
-  } else if (!push_any(tag, block)) {
+  } else if (!cache_block(tag, block)) {
     spill(tag, block);
   }
 }

@@ -3,8 +3,9 @@
 
 #include <cstddef>
 
+#include "cache/placement.hpp"
 #include "cache/thread_cache.hpp"
-#include "heap/large.hpp"
+#include "cache/thread_state.hpp"
 
 namespace poolalloc::cache {
 
@@ -26,13 +27,14 @@ void deallocate(void* block);
 heap::Block deallocate_large(void* block);
 
 // The quick parts of allocate_large and deallocate_large, for a block without zeros or a note: a
-// private list that does not miss, or the spare run while there is no domain to choose. They need
-// no call to the reclaimer.
+// private list that does not miss, or the spare run of the thread's last domain. They need no
+// call to the reclaimer.
 [[gnu::always_inline]] inline void* take_cached_run(const heap::LargeRequest& request) {
   const SizeClass size_class = heap::large_class_for(request);
   if (size_class == 0) {
-    const bool lone = heap::domain_count() == 1 && request.bytes <= heap::kMaxRequestBytes;
-    return lone ? heap::take_spare(heap::domain(0), request) : nullptr;
+    heap::Domain* domain = thread_state.domain;
+    const bool sane = domain != nullptr && request.bytes <= heap::kMaxRequestBytes;
+    return sane ? take_spare(*domain, request) : nullptr;
   }
   void* span = nullptr;
   if (!pop_any(size_class, span)) return nullptr;
@@ -52,6 +54,11 @@ inline Tag tag_of(const heap::Span& run) {
   return false;
 }
 
+// The rest of the fast path for a small block: without rseq, and outside the window.
+[[gnu::always_inline]] inline bool cache_block(Tag tag, void* block) {
+  return !heap::is_frozen(address_of(block)) && push_any(tag, block);
+}
+
 // The usable size of the block that any of the above gives; 0 if there can be none.
 inline size_t usable_size_for(size_t size, size_t alignment) {
   return std::max(size, alignment) > heap::kMaxRequestBytes ? 0
@@ -61,7 +68,7 @@ inline size_t usable_size_for(size_t size, size_t alignment) {
 // For a block with pages of its own, which never moves. False if it stays as it was.
 inline bool resize_in_place(void* block, size_t size) {
   return size <= heap::kMaxRequestBytes &&
-         heap::resize_large(block, size, heap::Resize::kExactly) != nullptr;
+         resize_large(block, size, heap::Resize::kExactly) != nullptr;
 }
 
 }  // namespace poolalloc::cache

@@ -7,28 +7,24 @@
 
 namespace poolalloc::cache {
 
-// For each CPU, the distance from `dummy` to its lists. An entry of 0 thus leads to lists that are
-// both empty and full: so do first use, a drain in progress and the ids -1 and -2.
-struct CpuTable {
-  ptrdiff_t* entries() { return storage + 2; }
-  ptrdiff_t storage[2 + os::rseq::kMaxCpus];
-};
-
-// All that the fast path reads. The part before the CPU tables is set by cache::start and hardly
-// changes. Until then both limits are 0, so nothing else is read.
+// What all threads read. It is set by cache::start and hardly changes. Until then the limits are 0,
+// so nothing else is read.
 struct alignas(64) FastPath {
   size_t size_end;  // requests below this take the fast path
   os::rseq::AreaOffset area;
   uint64_t secret;
   heap::Window window;
   heap::ClassTable classes;
-
-  alignas(64) CpuTable pop;  // leads to the lists of the CPU's own node, by size class
-  CpuTable push;             // leads to the lists of all nodes, by tag
-  uint64_t dummy[heap::kMaxNodes * heap::kTagsPerNode];
 };
 
 [[gnu::visibility("hidden")]] extern FastPath fast_path;
+
+// Lists whose gate names no CPU.
+[[gnu::visibility("hidden")]] extern uint64_t no_lists[1];
+
+// Those of the CPU on which the thread last took a slow path. The sections check that it is still
+// there, so a first call, a move, a drain and a missing rseq need no test of their own.
+inline constinit thread_local os::rseq::ThreadLists thread_lists = {no_lists, no_lists};
 
 // Keeps the address in a register. Naming each field by its own address takes more instructions.
 [[gnu::always_inline]] inline const FastPath& held_fast_path() {
@@ -38,25 +34,21 @@ struct alignas(64) FastPath {
 }
 
 [[gnu::always_inline]] inline bool pop_private(size_t size_class, void*& block) {
-  const FastPath& path = held_fast_path();
-  return os::rseq::pop<offsetof(FastPath, pop.storage[2]), offsetof(FastPath, dummy)>(
-      path.area, &path, size_class, path.secret, block);
+  return os::rseq::pop(fast_path.area, thread_lists, size_class, fast_path.secret, block);
 }
 
-// The lists of tag 0 stay full, so a block that is not small misses here too.
+// The list of tag 0 stays full, so a block that is not small misses here too.
 [[gnu::always_inline]] inline bool push_private(size_t tag, void* block) {
-  const FastPath& path = held_fast_path();
-  return os::rseq::push<offsetof(FastPath, push.storage[2]), offsetof(FastPath, dummy)>(
-      path.area, &path, tag, path.secret, block);
+  return os::rseq::push(fast_path.area, thread_lists.by_tag, tag, fast_path.secret, block);
 }
 
 // False if the block lies outside the window, as all do in checking mode.
 [[gnu::always_inline]] inline bool tag_in_window(const void* block, size_t& tag) {
-  const FastPath& path = held_fast_path();
-  const size_t tile = (address_of(block) - path.window.start) / heap::kTileBytes;
-  if (tile >= path.window.tiles.get()) [[unlikely]]
+  const heap::Window& window = fast_path.window;
+  const uintptr_t address = address_of(block);
+  if (address < window.low.get() || address >= window.high.get()) [[unlikely]]
     return false;
-  tag = path.window.tags[tile].get();
+  tag = pointer_to<Relaxed<uint16_t>>(window.tags)[address / heap::kTileBytes].get();
   return true;
 }
 

@@ -17,7 +17,13 @@ void adopt_topology();
 
 void for_each_lock(LockVisitor visit);
 
-// In the child, with all locks still held.
-void reset_after_fork();
+// In the child of a process that may have had other threads, with all locks still held.
+void repair_after_fork();
+
+// In every child. Unless the heap is little, it is frozen at the child's first call: blocks then
+// come from new domains, and those freed to the old ones are not written to. A child that only runs
+// another program pays nothing for that.
+void note_fork();
+void freeze_if_forked();
 
 }  // namespace poolalloc::cache

@@ -3,7 +3,7 @@
 
 #include <pthread.h>
 
-#include "cache/site.hpp"
+#include "cache/location.hpp"
 #include "os/process.hpp"
 #include "topology/topology.hpp"
 
@@ -23,7 +23,7 @@ constinit bool has_exit_key = false;
 
 // Requires cache_lock.
 void make_spare(PrivateCache& cache) {
-  cache.owned = false;
+  cache.owned.store(false, std::memory_order_release);
   cache.next_spare = spare_caches;
   spare_caches = &cache;
 }
@@ -34,18 +34,21 @@ void on_thread_exit(void*) {
 }
 
 // A thread that makes its cache in the last round of its destructors ends without handing it on.
-// Stacks are reused, so a later thread finds itself named as the owner. Requires cache_lock.
-void recover_abandoned_caches() {
-  for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
-    if (cache->owned && cache->owner == &thread_cache) make_spare(*cache);
-  }
+// Stacks are reused, so a later thread finds itself named as the owner, unless another has taken
+// this entry meanwhile. Requires cache_lock.
+PrivateCache*& last_cache_here() {
+  static constinit PrivateCache* by_owner[512] = {};
+  return by_owner[address_of(&thread_cache) * uint64_t{0x9e3779b97f4a7c15} >> 55];
 }
 
 // Also makes the key. A spare from before the nodes were added is passed over for good.
 bool take_spare(uint32_t nodes, PrivateCache*& cache) {
-  const Guard guard(cache_lock);
+  const BriefGuard guard(cache_lock);
   if (!has_exit_key) has_exit_key = pthread_key_create(&exit_key, on_thread_exit) == 0;
-  if (spare_caches == nullptr) recover_abandoned_caches();
+  if (PrivateCache* last = last_cache_here()) {
+    if (last->owned.load(std::memory_order_relaxed) && last->owner == &thread_cache)
+      make_spare(*last);
+  }
   while (has_exit_key && cache == nullptr && spare_caches != nullptr) {
     if (spare_caches->nodes >= nodes) cache = spare_caches;
     spare_caches = spare_caches->next_spare;
@@ -58,8 +61,8 @@ bool take_spare(uint32_t nodes, PrivateCache*& cache) {
 void give_up_thread_cache() {
   PrivateCache* cache = thread_cache;
   if (cache == nullptr) return;
-  drain_own_lists();
-  const Guard guard(cache_lock);
+  cache->hand_in(Classes().set());
+  const BriefGuard guard(cache_lock);
   thread_cache = nullptr;
   make_spare(*cache);
 }
@@ -76,12 +79,13 @@ PrivateCache* ensure_thread_cache() {
   calls_without_cache = kNever;
   PrivateCache* cache = nullptr;
   if (!take_spare(nodes, cache)) return nullptr;
-  if (cache == nullptr) cache = make_cache(nodes, os::kNoNode);
+  if (cache == nullptr) cache = make_cache(nodes, false, os::kNoNode);
   if (cache != nullptr) {
     const bool registered = pthread_setspecific(exit_key, cache) == 0;
-    const Guard guard(cache_lock);
+    const BriefGuard guard(cache_lock);
     if (registered) {
-      cache->owned = true;
+      cache->owned.store(true);
+      last_cache_here() = cache;
       cache->owner = &thread_cache;
       thread_cache = cache;
     } else {
@@ -94,7 +98,7 @@ PrivateCache* ensure_thread_cache() {
 
 void reset_thread_caches_after_fork() {
   for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
-    if (!cache->owned || cache == thread_cache) continue;
+    if (!cache->owned.load(std::memory_order_relaxed) || cache == thread_cache) continue;
     cache->busy.store(false, std::memory_order_relaxed);
     make_spare(*cache);
   }

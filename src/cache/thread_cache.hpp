@@ -5,29 +5,33 @@
 
 namespace poolalloc::cache {
 
+// Guards which thread has which cache.
+inline constinit Lock cache_lock;
+
 // Null if the thread uses rseq, has hardly allocated yet, or is exiting.
 inline constinit thread_local PrivateCache* thread_cache = nullptr;
 
-// ThreadSanitizer cannot see the drainer's fence, so there the owner pays for a barrier of its own.
+// ThreadSanitizer cannot see the reclaimer's fence, so there the owner pays for a barrier of its
+// own.
 #if defined(__SANITIZE_THREAD__)
 inline constexpr std::memory_order kBusyOrder = std::memory_order_seq_cst;
 #else
 inline constexpr std::memory_order kBusyOrder = std::memory_order_relaxed;
 #endif
 
-// Runs `change` on one list unless a drain is in progress; PrivateCache has the protocol.
+// Runs `change` on one list unless the gate is shut; PrivateCache has the protocol.
 template <typename Change>
 [[gnu::always_inline]] inline bool change_list(PrivateCache& cache, Tag tag, Change change) {
   cache.busy.store(true, kBusyOrder);
   std::atomic_signal_fence(std::memory_order_seq_cst);
   bool changed = false;
   // At least acquire: the last drain's stores to the lists come before ours.
-  if (!cache.closed.load(std::memory_order_seq_cst)) [[likely]] {
+  if (cache.gate().load(std::memory_order_seq_cst) == PrivateCache::kOpenToThread) [[likely]] {
     Batch list(cache.list(tag).get());
     changed = change(list);
     if (changed) cache.list(tag).set(list.word());
   }
-  // Release: a drainer that finds us out of the cache sees the list as we left it.
+  // Release: a reclaimer that finds us out of the cache sees the list as we left it.
   cache.busy.store(false, std::memory_order_release);
   return changed;
 }
@@ -49,16 +53,6 @@ template <typename Change>
          });
 }
 
-inline bool exchange_on_thread(PrivateCache& cache, Tag tag, Batch& batch) {
-  return heap::node_of(tag) < cache.nodes && change_list(cache, tag, [&](Batch& list) {
-           std::swap(list, batch);
-           if (list.capacity() != batch.capacity()) {
-             cache.regrant(tag, batch.capacity(), list.capacity());
-           }
-           return true;
-         });
-}
-
 // On the thread's own lists if it has any, and on its CPU's otherwise.
 [[gnu::always_inline]] inline bool pop_any(SizeClass size_class, void*& block) {
   PrivateCache* cache = thread_cache;
@@ -74,7 +68,7 @@ inline bool exchange_on_thread(PrivateCache& cache, Tag tag, Batch& batch) {
 // The calling thread's cache, with lists for every node; null if it should do without for now.
 PrivateCache* ensure_thread_cache();
 
-// Empties the calling thread's cache, if it has one, and makes it a spare.
+// Makes the calling thread's cache a spare, if it has one.
 void give_up_thread_cache();
 
 // In the child: the caches of vanished threads become spares. Requires cache_lock.

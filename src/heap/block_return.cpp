@@ -1,12 +1,18 @@
 #include "heap/block_return.hpp"
 
+#include <utility>
+
 #include "base/text.hpp"
 #include "heap/block.hpp"
 #include "heap/domain.hpp"
 
-namespace poolalloc::heap::detail {
+namespace poolalloc::heap {
 
-void give_groups(SizeClass size_class, std::span<ReturnedGroup> groups) {
+void return_block(SizeClass size_class, uintptr_t block) {
+  return_blocks(size_class, [&] { return std::exchange(block, 0); });
+}
+
+void detail::give_groups(SizeClass size_class, std::span<ReturnedGroup> groups) {
   if (domain_count() == 1) return domain(0).give_blocks(size_class, groups);
   while (!groups.empty()) {
     // A Span lies in the region of its run.
@@ -19,7 +25,7 @@ void give_groups(SizeClass size_class, std::span<ReturnedGroup> groups) {
   }
 }
 
-void reject_block(SizeClass size_class, uintptr_t block) {
+void detail::reject_block(SizeClass size_class, uintptr_t block) {
   const void* pointer = pointer_to(block);
   if (class_of(tag_at(block)) != size_class) {
     report_misuse("double free or corrupted free list", pointer);
@@ -28,4 +34,4 @@ void reject_block(SizeClass size_class, uintptr_t block) {
                 pointer);
 }
 
-}  // namespace poolalloc::heap::detail
+}  // namespace poolalloc::heap

@@ -59,4 +59,7 @@ void return_blocks(SizeClass size_class, Next next) {
   detail::return_blocks<false>(size_class, next);
 }
 
+// The same for one, without reading or writing it.
+void return_block(SizeClass size_class, uintptr_t block);
+
 }  // namespace poolalloc::heap

@@ -11,13 +11,7 @@
 namespace poolalloc::heap {
 namespace {
 
-constexpr size_t kLeastPreferredBytes = 4 * kMiB;
-// A buffer that is still growing at this size should not be copied again.
-constexpr size_t kLeastRemappedBytes = 32 * kMiB;
-// Far below the kernel's limit on mappings.
-constexpr size_t kMostPreferredBlocks = 2048;
-
-// Only the block's owner changes it.
+// Only the block's owner changes it, but for `mark`, which `lock` guards.
 struct Mapping {
   Mapping* next;
   uintptr_t start;
@@ -26,15 +20,14 @@ struct Mapping {
   size_t usable;
   size_t requested;
   void* note;
-  Domain* domain;
-  Evidence::Verdict verdict;
+  uint32_t epoch;
+  uint32_t mark;
 };
 
 constinit Lock lock;
 // By a hash of the first page. Guarded by `lock`.
 constinit Mapping* mappings[256] = {};
 
-constinit Relaxed<size_t> largest_freed;
 constinit Relaxed<uintptr_t> last_freed;
 constinit std::atomic<size_t> block_count{0};
 constinit std::atomic<size_t> block_bytes{0};
@@ -60,35 +53,20 @@ Mapping*& link_to(uintptr_t address) {
 }
 
 void enter(Mapping& mapping) {
-  const Guard guard(lock);
+  const BriefGuard guard(lock);
   mapping.next = nullptr;
   link_to(mapping.start) = &mapping;
 }
 
 // A mapping leaves the table before it moves or goes, as another may then be given its address.
 Mapping* remove(uintptr_t block) {
-  const Guard guard(lock);
+  const BriefGuard guard(lock);
   Mapping*& link = link_to(block);
   Mapping* mapping = link;
   if (mapping == nullptr || mapping->start + mapping->offset != block) return nullptr;
   link = mapping->next;
   removals.add(1);
   return mapping;
-}
-
-void settle(Mapping& mapping) {
-  if (std::exchange(mapping.verdict.samples, 0) == 0) return;
-  mapping.domain->evidence.settle(mapping.verdict.kind, mapping.start, mapping.length);
-}
-
-void advise(const Mapping& mapping) {
-  os::advise_huge(mapping.start, mapping.length,
-                  mapping.verdict.filled && options.huge_pages && os::page_size() == kPageBytes);
-}
-
-void watch(const Mapping& mapping, size_t from) {
-  mapping.domain->evidence.watch(mapping.verdict, mapping.start + mapping.offset, from,
-                                 mapping.requested);
 }
 
 void account(size_t old_bytes, size_t new_bytes) {
@@ -107,7 +85,7 @@ bool remap(Mapping& mapping, size_t usable, bool may_move) {
   const uintptr_t start = os::remap(mapping.start, mapping.length, length, may_move);
   if (start == 0) return false;
   account(mapping.length, length);
-  if (usable < mapping.usable) largest_freed.set(std::max(largest_freed.get(), mapping.usable));
+  mapping.mark = 0;
   usable_total.fetch_add(usable - mapping.usable, std::memory_order_relaxed);
   mapping.start = start;
   mapping.length = length;
@@ -115,50 +93,50 @@ bool remap(Mapping& mapping, size_t usable, bool may_move) {
   return true;
 }
 
-// Ahead of the program, in whole huge pages; exactly, if address space is short.
+// The kernel puts a mapping of whole huge pages on their boundary, and keeps it there as it moves.
+size_t growing_length(size_t bytes) {
+  return align_up(bytes, bytes >= 2 * kChunkBytes ? kChunkBytes : os::page_size());
+}
+
+// An eighth ahead of the program; exactly, if address space is short.
 bool grow(Mapping& mapping, size_t bytes) {
-  const size_t before = mapping.usable;
-  const size_t ahead = align_up(mapping.offset + std::max(bytes, before + before / 8), kChunkBytes);
-  if (!remap(mapping, ahead - mapping.offset, true) &&
-      !remap(mapping, usable_bytes(bytes, kMinAlignment), true)) {
-    return false;
-  }
-  const bool was_filled = mapping.verdict.filled;
-  mapping.verdict = mapping.domain->judge(bytes, mapping.usable - before, false);
-  if (mapping.verdict.filled != was_filled) advise(mapping);
-  mapping.requested = std::max(bytes, std::min(before + kPageBytes, mapping.usable));
-  if (mapping.requested >= before + kPageBytes) watch(mapping, before);
-  return true;
+  const size_t ahead = std::max(bytes, mapping.usable + mapping.usable / 8);
+  return remap(mapping, growing_length(mapping.offset + ahead) - mapping.offset, true) ||
+         remap(mapping, usable_bytes(bytes, kMinAlignment), true);
+}
+
+bool resize_in_place(Mapping& mapping, size_t bytes) {
+  const size_t usable = usable_bytes(bytes, kMinAlignment);
+  // A huge page across the new end would stay whole.
+  const uintptr_t end = align_up(mapping.start + mapping.offset + usable, os::page_size());
+  if (end < mapping.start + mapping.length && end % kChunkBytes != 0) os::split_huge_page(end);
+  return remap(mapping, usable, false);
 }
 
 }  // namespace
 
-bool prefers_direct(size_t bytes, bool growing) {
-  return bytes >= kLeastPreferredBytes && direct_block_count() < kMostPreferredBlocks &&
-         (bytes > largest_freed.get() || (growing && bytes >= kLeastRemappedBytes));
-}
-
-void* allocate_direct(Domain& domain, const LargeRequest& request, Evidence::Verdict verdict) {
+void* allocate_direct(os::NodeId node, const LargeRequest& request) {
   void* memory = os::allocate_metadata(sizeof(Mapping));
   if (memory == nullptr) return nullptr;
   const size_t usable = usable_bytes(request.bytes, request.alignment);
-  // The kernel puts a mapping of whole huge pages on their boundary, and keeps it there as it
-  // moves.
-  const size_t length = align_up(usable + (request.alignment < kPageBytes ? kPageBytes : 0),
-                                 request.growing && verdict.filled ? kChunkBytes : os::page_size());
+  const size_t least = usable + (request.alignment < kPageBytes ? kPageBytes : 0);
+  const size_t length = request.growing ? growing_length(least) : align_up(least, os::page_size());
   const uintptr_t start = os::map_aligned(length, std::max(request.alignment, os::page_size()));
   if (start == 0) {
     os::free_metadata(memory, sizeof(Mapping));
     return nullptr;
   }
-  auto* mapping = new (memory) Mapping{nullptr,      start,
-                                       length,       colour_for(start, request.alignment),
-                                       usable,       request.bytes - request.spare,
-                                       request.note, &domain,
-                                       verdict};
-  advise(*mapping);
-  os::prefer_node(start, length, domain.binding());
-  watch(*mapping, 0);
+  auto* mapping = new (memory) Mapping{.next = nullptr,
+                                       .start = start,
+                                       .length = length,
+                                       .offset = colour_for(start, request.alignment),
+                                       .usable = usable,
+                                       .requested = request.bytes - request.spare,
+                                       .note = request.note,
+                                       .epoch = current_epoch.get(),
+                                       .mark = 0};
+  if (!options.huge_pages) os::advise_huge(start, length, false);
+  os::prefer_node(start, length, node);
   block_count.fetch_add(1, std::memory_order_relaxed);
   usable_total.fetch_add(usable, std::memory_order_relaxed);
   account(0, length);
@@ -168,7 +146,7 @@ void* allocate_direct(Domain& domain, const LargeRequest& request, Evidence::Ver
 
 Block find_direct(uintptr_t address) {
   if (direct_block_count() == 0) return {};
-  const Guard guard(lock);
+  const BriefGuard guard(lock);
   const Mapping* mapping = link_to(address);
   if (mapping == nullptr) return {};
   return {mapping->start + mapping->offset, mapping->usable, mapping->note};
@@ -180,10 +158,8 @@ bool free_direct(uintptr_t block, Block& freed) {
   Mapping* mapping = remove(block);
   if (mapping == nullptr) return false;
   freed = {block, mapping->usable, mapping->note};
-  settle(*mapping);
   // munmap fails if splitting a merged mapping would exceed the kernel's limit.
   if (!os::unmap(mapping->start, mapping->length)) os::purge(mapping->start, mapping->length);
-  if (mapping->usable > largest_freed.get()) largest_freed.set(mapping->usable);
   last_freed.set(block);
   block_count.fetch_sub(1, std::memory_order_relaxed);
   usable_total.fetch_sub(mapping->usable, std::memory_order_relaxed);
@@ -193,21 +169,14 @@ bool free_direct(uintptr_t block, Block& freed) {
 }
 
 void* resize_direct(uintptr_t block, size_t bytes, Resize how) {
-  Mapping& mapping = *remove(block);
-  const bool kept = how == Resize::kLoosely && is_near(bytes, mapping.requested, mapping.usable);
-  bool resized = kept;
-  if (!resized) {
-    settle(mapping);
-    if (how == Resize::kLoosely && bytes > mapping.usable) {
-      resized = grow(mapping, bytes);
-    } else if (how == Resize::kExactly || bytes >= kChunkBytes) {
-      // The huge page at the new end would stay whole.
-      const uintptr_t end = block + bytes + kPageBytes;
-      if (mapping.verdict.filled && bytes + kChunkBytes / 4 < mapping.usable)
-        os::split_huge_page(end);
-      resized = remap(mapping, usable_bytes(bytes, kMinAlignment), false);
-    }
-  }
+  Mapping* removed = remove(block);
+  if (removed == nullptr) report_bad_pointer(pointer_to(block));
+  Mapping& mapping = *removed;
+  const bool loosely = how == Resize::kLoosely;
+  const bool kept = loosely && is_near(bytes, mapping.requested, mapping.usable);
+  const bool resized =
+      kept ||
+      (loosely && bytes > mapping.usable ? grow(mapping, bytes) : resize_in_place(mapping, bytes));
   if (resized) mapping.requested = kept ? std::max(mapping.requested, bytes) : bytes;
   if (mapping.note == nullptr)
     recent = {mapping.start + mapping.offset, mapping.requested, removals.get()};
@@ -221,9 +190,33 @@ bool direct_keeps_its_size(uintptr_t block, size_t bytes) {
 }
 
 void set_direct_note(uintptr_t block, void* note) {
-  const Guard guard(lock);
+  const BriefGuard guard(lock);
   removals.add(1);
   link_to(block)->note = note;
+}
+
+// The cursor is the place in the chain, times the number of chains, plus the chain.
+bool next_direct(size_t& cursor, DirectRange& range) {
+  constexpr size_t kChains = std::size(mappings);
+  const BriefGuard guard(lock);
+  for (size_t chain = cursor % kChains, skipped = cursor / kChains; chain < kChains;
+       ++chain, skipped = 0) {
+    const Mapping* mapping = mappings[chain];
+    for (size_t i = 0; i < skipped && mapping != nullptr; ++i) mapping = mapping->next;
+    if (mapping == nullptr) continue;
+    range = {mapping->start, mapping->length, mapping->epoch, mapping->mark};
+    cursor = (skipped + 1) * kChains + chain;
+    return true;
+  }
+  return false;
+}
+
+void mark_direct(const DirectRange& range, uint32_t mark) {
+  const BriefGuard guard(lock);
+  Mapping* mapping = link_to(range.start);
+  if (mapping != nullptr && mapping->length == range.bytes && mapping->epoch == range.epoch) {
+    mapping->mark = mark;
+  }
 }
 
 size_t direct_block_count() { return block_count.load(std::memory_order_relaxed); }

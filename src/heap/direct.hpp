@@ -1,15 +1,12 @@
-// Blocks with a mapping of their own. It grows without a copy, and goes back when it is freed.
+// Blocks with a mapping of their own. It grows without a copy, and goes back when it is freed. It
+// gets no advice, so the system's setting decides on huge pages, as it does for libc's blocks.
 #pragma once
 
 #include "heap/large.hpp"
 
 namespace poolalloc::heap {
 
-// For the first block of its size, as one that comes again is better served from pages that are
-// resident; and for a very big one that is `growing`.
-bool prefers_direct(size_t bytes, bool growing);
-
-void* allocate_direct(Domain& domain, const LargeRequest& request, Evidence::Verdict verdict);
+void* allocate_direct(os::NodeId node, const LargeRequest& request);
 
 // Accepts any address in a block's first page, and finds nothing for any other.
 Block find_direct(uintptr_t address);
@@ -19,10 +16,22 @@ bool was_direct(uintptr_t block);
 // False unless it is the start of such a block.
 bool free_direct(uintptr_t block, Block& freed);
 
-// As resize_large, keeps_its_size and set_note.
+// Null if it stays as it was. For keeps_its_size and set_note, see large.hpp.
 void* resize_direct(uintptr_t block, size_t bytes, Resize how);
 bool direct_keeps_its_size(uintptr_t block, size_t bytes);
 void set_direct_note(uintptr_t block, void* note);
+
+// A mapping as it was a moment ago.
+struct DirectRange {
+  uintptr_t start;
+  size_t bytes;
+  uint32_t epoch;  // in which it was made
+  uint32_t mark;   // the reclaimer's; 0 again after a resize
+};
+// Visits them all from a cursor of 0, but may miss or repeat some while others come and go.
+bool next_direct(size_t& cursor, DirectRange& range);
+// Does nothing if the mapping has changed.
+void mark_direct(const DirectRange& range, uint32_t mark);
 
 size_t direct_block_count();
 size_t direct_block_bytes();  // of the mappings

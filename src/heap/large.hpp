@@ -37,16 +37,14 @@ constexpr size_t colour_for(uintptr_t start, size_t alignment) {
   return align_down((mixed >> 58) * kLineBytes, alignment);
 }
 
-// From here on, zeros from the kernel can cost much less than writing them. So such a block never
-// comes from a cache, but from where the evidence sends it.
-inline constexpr size_t kLeastJudgedZeros = 256 * kKiB;
+constexpr size_t pages_for(size_t usable, size_t alignment) {
+  const size_t colour = alignment <= kPageBytes ? kPageBytes : 0;
+  return std::max(divide_up(usable + colour, kPageBytes), kTilePages);
+}
 
 // The class whose cached runs can serve the request, or 0.
 constexpr SizeClass large_class_for(const LargeRequest& request) {
-  if (request.alignment > kPageBytes || request.bytes > kMaxClassBytes ||
-      (request.zeroed && request.bytes >= kLeastJudgedZeros)) {
-    return 0;
-  }
+  if (request.alignment > kPageBytes || request.bytes > kMaxClassBytes) return 0;
   const size_t bytes = align_up(request.bytes, request.alignment);
   return bytes > kMaxSmallBytes ? aligned_class_for(bytes) : 0;
 }
@@ -59,13 +57,12 @@ inline Span* find_run(const void* block) {
   return found ? span : nullptr;
 }
 
-// Makes a block of a run that has the right size.
+// Makes a block of a run that was one of the same size before.
 inline void* hand_out(Span& span, const LargeRequest& request) {
   span.offset = colour_for(span.start, request.alignment);
   span.note = request.note;
   span.requested = request.bytes - request.spare;
   span.state.set(Span::State::kLarge);
-  if (request.zeroed) clear(span.block(), span.usable);
   return pointer_to(span.block());
 }
 
@@ -85,26 +82,20 @@ inline bool keeps_its_size(const void* block, size_t bytes) {
   return true;
 }
 
-// Null if memory has run out. Requires that the request is within kMaxRequestBytes.
-void* allocate_large(Domain& domain, const LargeRequest& request);
+// The same for a run of pages_for the request, fresh from its page heap.
+void* make_large_block(Span& span, const LargeRequest& request);
 
-// The domain's spare run, if it has the very size. Not for zeros.
-void* take_spare(Domain& domain, const LargeRequest& request);
-
-// Hands out a run of the request's class from a cache. Null if it did not suit, and was freed.
-void* reuse_large(Span& span, const LargeRequest& request);
-
-// Returns the block's run if a cache may take it, and otherwise frees it. Aborts unless it is the
-// start of such a block. `freed` is set to what find_block would have returned.
-Span* free_large(void* block, Block& freed);
+// Frees a mapping, and returns a run as kCached. Aborts unless it is the start of such a block.
+// `freed` is set to what find_block would have returned.
+Span* unmake_large_block(void* block, Block& freed);
 
 enum class Resize : uint8_t {
   kLoosely,  // it may move without a copy, and keep room ahead
   kExactly,  // where it is, to usable_bytes
 };
 
-// Null if it stays as it was.
-void* resize_large(void* block, size_t bytes, Resize how);
+// Where it is, to usable_bytes. False if it stays as it was.
+bool resize_run(Span& span, size_t bytes);
 
 void set_note(void* block, void* note);
 

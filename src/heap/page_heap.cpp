@@ -8,9 +8,9 @@ namespace poolalloc::heap {
 uintptr_t PageHeap::take(size_t pages, size_t alignment, Source source) {
   // Look before locking: a growing heap finds nothing idle, time after time.
   if (source == Source::kIdle && idle_pages_.get() < pages) return 0;
-  if (source == Source::kAny) regretted_bytes_.set(shed_bytes_.get());
+  POOLALLOC_ASSERT(pages != 0 && pages <= kMaxRunPages && std::has_single_bit(alignment));
   {
-    const Guard guard(lock_);
+    const BriefGuard guard(lock_);
     const uintptr_t start = take_fitting(pages, alignment, source == Source::kIdle);
     if (start != 0 || source != Source::kAny) return start;
   }
@@ -19,15 +19,19 @@ uintptr_t PageHeap::take(size_t pages, size_t alignment, Source source) {
 
 uintptr_t PageHeap::take_fitting(size_t pages, size_t alignment, bool idle) {
   const size_t padded = pages + excess(alignment, kTileBytes) / kPageBytes;
-  for (Region* region = first_.load(std::memory_order_relaxed); region != nullptr;
-       region = region->next.load(std::memory_order_relaxed)) {
-    const size_t found = region->fits.find(*region, padded, idle, alignment > kPageBytes);
-    if (found == RunFinder::kNone) continue;
-    const size_t first = align_up(found, alignment / kPageBytes);
-    hand_out(*region, first, first + pages);
-    return region->start() + first * kPageBytes;
-  }
-  return 0;
+  const bool tiled = alignment > kPageBytes;
+  const Fit fit = idle    ? (tiled ? Fit::kIdleTiles : Fit::kIdle)
+                  : tiled ? Fit::kFreeTiles
+                          : Fit::kFree;
+  Region* region = nullptr;
+  size_t found = kNoRun;
+  bounds_.scan(fit, padded, region_count_.load(std::memory_order_relaxed), [&](size_t index) {
+    return find_pages(*(region = regions_[index]), padded, fit, found);
+  });
+  if (found == kNoRun) return 0;
+  const size_t first = align_up(found, alignment / kPageBytes);
+  hand_out(*region, first, first + pages);
+  return region->start() + first * kPageBytes;
 }
 
 bool PageHeap::take_at(uintptr_t start, size_t pages) {
@@ -38,7 +42,7 @@ bool PageHeap::take_at(uintptr_t start, size_t pages) {
   for (;;) {
     Claim claim{};
     {
-      const Guard guard(lock_);
+      const BriefGuard guard(lock_);
       // Some of the last chunks may have yet to be mapped.
       const size_t chunk_end = divide_up(end, kChunkPages);
       size_t unmapped = chunk_end;
@@ -57,7 +61,7 @@ bool PageHeap::take_at(uintptr_t start, size_t pages) {
       claim = claim_at(region, unmapped, chunk_end - unmapped);
     }
     const os::Placed placed = map_chunks(claim, claim.count * kChunkBytes);
-    const Guard guard(lock_);
+    const BriefGuard guard(lock_);
     finish_mapping(claim, placed, claim.count * kChunkBytes);
     if (placed != os::Placed::kMapped) return false;
   }
@@ -67,7 +71,8 @@ void PageHeap::give(uintptr_t start, size_t pages) {
   Region& region = region_at(start);
   const size_t first = page_index(start);
   moved_by_thread += pages * kPageBytes;
-  const Guard guard(lock_);
+  const BriefGuard guard(lock_);
+  POOLALLOC_ASSERT(region.owner == this && pages <= used_pages_.get());
   used_pages_.subtract(pages);
   mark_free(region, first, first + pages);
 }
@@ -89,12 +94,14 @@ void PageHeap::mark_used(Region& region, size_t first, size_t end) {
   for_each_word(first, end, [&](size_t i, uint64_t mask) {
     PageBits& bits = region.bits[i];
     Chunk& chunk = region.chunks[i / kChunkWords];
+    POOLALLOC_ASSERT((bits.free.get() & mask) == mask);
     const size_t idle = std::popcount(mask & bits.idle());
     chunk.free_pages.subtract(std::popcount(mask));
     chunk.idle_pages.subtract(idle);
     bits.free.set(bits.free.get() & ~mask);
     all_idle += idle;
   });
+  POOLALLOC_ASSERT(lock_.held_by_caller() && all_idle <= idle_pages_.get());
   idle_pages_.subtract(all_idle);
 }
 
@@ -103,6 +110,7 @@ void PageHeap::mark_free(Region& region, size_t first, size_t end) {
   for_each_word(first, end, [&](size_t i, uint64_t mask) {
     PageBits& bits = region.bits[i];
     Chunk& chunk = region.chunks[i / kChunkWords];
+    POOLALLOC_ASSERT((bits.free.get() & mask) == 0 && chunk.mapped());
     bits.free.set(bits.free.get() | mask);
     const size_t idle = std::popcount(mask & bits.idle());
     chunk.free_pages.add(std::popcount(mask));
@@ -110,7 +118,8 @@ void PageHeap::mark_free(Region& region, size_t first, size_t end) {
     all_idle += idle;
   });
   idle_pages_.add(all_idle);
-  region.fits.forget(region, first / kChunkPages, (end - 1) / kChunkPages);
+  forget_bounds(region, first / kChunkPages, (end - 1) / kChunkPages);
+  bounds_.forget(region.index);
 }
 
 // The first touch of a huge page makes all of it resident.
@@ -121,11 +130,14 @@ void PageHeap::back_chunk(Region& region, size_t index) {
     fresh +=
         std::popcount(~region.bits[i].backed.exchange(~uint64_t{0}, std::memory_order_relaxed));
   }
-  usage.grew(fresh * kPageBytes);
+  count_backed(region, fresh, true);
   idle_pages_.add(chunk.free_pages.get() - chunk.idle_pages.get());
   chunk.idle_pages.set(chunk.free_pages.get());
   chunk.unsplit.set(true);
-  region.fits.forget(region, index, index);
+  chunk.was_huge.set(true);
+  chunk.forks.set(fork_count.get());
+  forget_bounds(region, index, index);
+  bounds_.forget(region.index);
 }
 
 }  // namespace poolalloc::heap

@@ -10,6 +10,11 @@ namespace poolalloc::heap {
 
 class Domain;
 
+// How far a walk over a page heap's chunks has come.
+struct ChunkCursor {
+  size_t end = SIZE_MAX;  // the chunks from here on, counted through all regions, are behind it
+};
+
 // All zero bits are an empty heap on small pages.
 class alignas(kPadding) PageHeap {
  public:
@@ -19,10 +24,10 @@ class alignas(kPadding) PageHeap {
     kAny,     // also new mappings
   };
 
-  // Before the first use.
-  void set_up(Domain& domain, bool huge_pages) {
+  // Before the first use. With `huge_faults`, the first touch of a new chunk faults all of it in.
+  void set_up(Domain& domain, bool huge_faults) {
     domain_ = &domain;
-    huge_pages_ = huge_pages;
+    huge_faults_ = huge_faults;
   }
   Domain& domain() const { return *domain_; }
 
@@ -35,44 +40,58 @@ class alignas(kPadding) PageHeap {
 
   size_t used_bytes() const { return used_pages_.get() * kPageBytes; }
   size_t idle_bytes() const { return idle_pages_.get() * kPageBytes; }
+  size_t mapped_chunks() const { return mapped_chunks_.get(); }
 
   // Calls visit(region, chunk) for each mapped chunk, in the reverse of the order in which they are
-  // used, until it returns false. Takes no lock.
+  // used. If that returns false so does this, and the next call starts at the same chunk. It takes
+  // no lock.
   template <typename Visit>
-  void for_each_chunk(Visit visit) {
-    for (Region* region = last_.load(std::memory_order_acquire); region != nullptr;
-         region = region->previous.load(std::memory_order_acquire)) {
-      for (size_t chunk = region->chunk_end.get(); chunk-- != 0;) {
-        if (region->chunks[chunk].mapped() && !visit(*region, chunk)) return;
+  bool walk(ChunkCursor& cursor, Visit visit) {
+    constexpr size_t kStride = kRegionBytes / kChunkBytes;
+    cursor.end = std::min(cursor.end, region_count_.load(std::memory_order_acquire) * kStride);
+    while (cursor.end != 0) {
+      const size_t base = align_down(cursor.end - 1, kStride);
+      Region& region = *regions_[base / kStride];
+      cursor.end = std::min(cursor.end, base + region.chunk_end.get());
+      for (; cursor.end != base; --cursor.end) {
+        const size_t chunk = cursor.end - 1 - base;
+        if (region.chunks[chunk].mapped() && !visit(region, chunk)) return false;
       }
     }
+    return true;
   }
-
-  // The rest up to `bind` is for one thread at a time: the reclaimer.
-
-  // Whether idle pages may go before they have aged. Not if many have in this epoch, and the heap
-  // then had to take new ones.
-  bool may_shed() const { return regretted_bytes_.get() < 16 * kMiB; }
-  void note_shedding(size_t bytes) { shed_bytes_.add(bytes); }
 
   // The bytes that have been idle all the time since the call before the last one.
   size_t age();
-  // Unmaps the chunk if all of it is free, and with it free ones below, up to `most` bytes. Returns
+
+  // Any thread may call the next five at any time.
+
+  // Unmaps the chunk if all of it is free, and with it like ones below, up to `most` bytes. Returns
   // the bytes that were resident.
   size_t unmap(Region& region, size_t chunk, size_t most);
   // Returns the chunk's idle pages to the kernel, and their bytes.
   size_t release(Region& region, size_t chunk);
   // Puts the chunk on small pages, so that what is returned of it is really freed.
   void split(Region& region, size_t chunk);
-  // Undoes `split` for a chunk that is nearly all resident again. True if it did.
-  bool rejoin(Region& region, size_t chunk);
+  // Asks for a huge page for a chunk on small ones, and counts it as resident. False if it cannot.
+  bool promote(Region& region, size_t chunk);
+  // Returns the pages of a run that the caller holds to the kernel.
+  void wipe(uintptr_t start, size_t bytes);
 
   // Makes the node the home of all that is mapped now.
   void bind(os::NodeId node);
 
+  // For checks, which hold the lock: false only if a search would not look at the chunk.
+  bool may_fit(const Region& region, size_t chunk, Fit fit, size_t pages) const {
+    return bounds_.may_fit(region.index, fit, pages) && region.bounds.may_fit(chunk, fit, pages);
+  }
   Lock& lock() { return lock_; }
 
+  std::atomic<size_t> backed_bytes{0};  // kept by count_backed
+
  private:
+  static constexpr size_t kMaxRegions = 4096;
+
   struct Claim {
     Region* region;
     size_t first;
@@ -86,29 +105,30 @@ class alignas(kPadding) PageHeap {
   void back_chunk(Region& region, size_t chunk);
   void hand_out(Region& region, size_t first, size_t end);
   Claim claim_chunks(size_t needed, size_t wanted);
-  static Claim claim_at(Region& region, size_t first, size_t count);
-  static void set_state(Region& region, size_t chunk, Chunk::State state);
-
+  Claim claim_at(Region& region, size_t first, size_t count);
+  void set_state(Region& region, size_t chunk, Chunk::State state);
   void finish_mapping(const Claim& claim, os::Placed placed, size_t bytes);
 
   uintptr_t grow(size_t pages, size_t alignment);
   bool add_region();
   os::Placed map_chunks(const Claim& claim, size_t bytes);
-  bool wants_huge_pages() const;
   static bool may_add_mappings();
 
   Lock lock_;
   // The lock guards the writes to all that follows.
   Relaxed<size_t> used_pages_;
   Relaxed<size_t> idle_pages_;
+  Relaxed<size_t> mapped_chunks_;
   size_t least_idle_[2] = {};  // since the last call of age, and between it and the one before
-  std::atomic<Region*> first_{nullptr};
-  std::atomic<Region*> last_{nullptr};
   Domain* domain_ = nullptr;
-  bool huge_pages_ = false;
-  // In this epoch. Threads race on these two.
-  Relaxed<size_t> shed_bytes_;
-  Relaxed<size_t> regretted_bytes_;
+  bool huge_faults_ = false;
+  // Release and acquire hand over the regions below it.
+  std::atomic<size_t> region_count_{0};
+  FitBounds<kMaxRegions, 64, Fit::kUnmapped> bounds_;
+  Region* regions_[kMaxRegions] = {};  // oldest first
 };
+
+// Whether a chunk can be one huge page. With bigger base pages the kernel's is 32 or 512 MiB.
+bool can_have_huge_pages();
 
 }  // namespace poolalloc::heap

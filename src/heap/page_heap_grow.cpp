@@ -7,6 +7,7 @@
 namespace poolalloc::heap {
 namespace {
 
+// Mapping ahead saves system calls, and takes no memory.
 constexpr size_t kMaxStepChunks = 16;
 
 // Each border between chunks in different states may cost a mapping; the kernel allows 65,530.
@@ -25,14 +26,14 @@ void PageHeap::set_state(Region& region, size_t chunk, Chunk::State state) {
     return (chunk != 0 ? differs(chunk - 1) : 0) + differs(chunk + 1);
   };
   const int before = differing();
+  mapped_chunks_.subtract(region.chunks[chunk].mapped() ? 1 : 0);
   region.chunks[chunk].state.set(state);
+  mapped_chunks_.add(region.chunks[chunk].mapped() ? 1 : 0);
+  if (state == Chunk::State::kUnmapped) bounds_.forget(region.index);
   borders.fetch_add(differing() - before, std::memory_order_relaxed);
 }
 
-// With bigger base pages the kernel's huge page is 32 or 512 MiB, not a chunk.
-bool PageHeap::wants_huge_pages() const {
-  return huge_pages_ && options.huge_pages && os::page_size() == kPageBytes;
-}
+bool can_have_huge_pages() { return options.huge_pages && os::page_size() == kPageBytes; }
 
 PageHeap::Claim PageHeap::claim_at(Region& region, size_t first, size_t count) {
   for (size_t i = first; i < first + count; ++i) set_state(region, i, Chunk::State::kClaimed);
@@ -41,29 +42,36 @@ PageHeap::Claim PageHeap::claim_at(Region& region, size_t first, size_t count) {
 }
 
 PageHeap::Claim PageHeap::claim_chunks(size_t needed, size_t wanted) {
-  for (Region* region = first_.load(std::memory_order_relaxed); region != nullptr;
-       region = region->next.load(std::memory_order_relaxed)) {
-    for (size_t first = region->first_chunk; first + needed <= kRegionChunks; ++first) {
+  Claim claim{};
+  const size_t regions = region_count_.load(std::memory_order_relaxed);
+  bounds_.scan(Fit::kUnmapped, needed, regions, [&](size_t index) -> size_t {
+    Region& region = *regions_[index];
+    for (size_t first = region.first_chunk; first + needed <= kRegionChunks; ++first) {
       size_t count = 0;
       while (count < wanted && first + count < kRegionChunks &&
-             region->chunks[first + count].state.get() == Chunk::State::kUnmapped) {
+             region.chunks[first + count].state.get() == Chunk::State::kUnmapped) {
         ++count;
       }
-      if (count >= needed) return claim_at(*region, first, count);
+      if (count >= needed) {
+        claim = claim_at(region, first, count);
+        return kUnknownBound;
+      }
       first += count;
     }
-  }
-  return {};
+    return needed - 1;
+  });
+  return claim;
 }
 
 bool PageHeap::add_region() {
-  Region* region = make_region(*this);
-  if (region == nullptr) return false;
-  const Guard guard(lock_);
-  Region* last = last_.load(std::memory_order_relaxed);
-  region->previous.store(last, std::memory_order_relaxed);
-  (last != nullptr ? last->next : first_).store(region, std::memory_order_release);
-  last_.store(region, std::memory_order_release);
+  const auto has_room = [&] { return region_count_.load(std::memory_order_relaxed) < kMaxRegions; };
+  Region* region = has_room() ? make_region(*this) : nullptr;
+  const BriefGuard guard(lock_);
+  if (region == nullptr || !has_room()) return false;
+  region->index = region_count_.load(std::memory_order_relaxed);
+  regions_[region->index] = region;
+  bounds_.forget(region->index);
+  region_count_.store(region->index + 1, std::memory_order_release);
   return true;
 }
 
@@ -86,14 +94,15 @@ os::Placed PageHeap::map_chunks(const Claim& claim, size_t bytes) {
     if (placed != os::Placed::kMapped) return placed;
     for (; from < to; ++from) region.chunks[from].has_metadata.set(true);
   }
-  return map(region.chunk_start(claim.first), bytes, wants_huge_pages() && bytes >= kChunkBytes);
+  return map(region.chunk_start(claim.first), bytes,
+             huge_faults_ && can_have_huge_pages() && bytes >= kChunkBytes);
 }
 
 void PageHeap::finish_mapping(const Claim& claim, os::Placed placed, size_t bytes) {
   if (placed == os::Placed::kOccupied) return;
   Chunk::State state = Chunk::State::kUnmapped;
   if (placed == os::Placed::kMapped) {
-    const bool huge = wants_huge_pages() && bytes >= kChunkBytes;
+    const bool huge = huge_faults_ && can_have_huge_pages() && bytes >= kChunkBytes;
     state = huge ? Chunk::State::kHugePage : Chunk::State::kSmallPages;
   }
   for (size_t i = claim.first; i < claim.first + claim.count; ++i) {
@@ -116,7 +125,7 @@ uintptr_t PageHeap::grow(size_t pages, size_t alignment) {
   for (int new_regions = 0;;) {
     Claim claim{};
     {
-      const Guard guard(lock_);
+      const BriefGuard guard(lock_);
       claim = claim_chunks(needed, divide_up(bytes, kChunkBytes));
     }
     if (claim.region == nullptr) {
@@ -125,7 +134,7 @@ uintptr_t PageHeap::grow(size_t pages, size_t alignment) {
     }
     const size_t length = std::min(bytes, claim.count * kChunkBytes);
     const os::Placed placed = map_chunks(claim, length);
-    const Guard guard(lock_);
+    const BriefGuard guard(lock_);
     finish_mapping(claim, placed, length);
     if (placed == os::Placed::kMapped) return take_fitting(pages, alignment, false);
     if (placed == os::Placed::kOccupied) continue;
@@ -135,7 +144,8 @@ uintptr_t PageHeap::grow(size_t pages, size_t alignment) {
 }
 
 void PageHeap::bind(os::NodeId node) {
-  for_each_chunk([&](const Region& region, size_t chunk) {
+  ChunkCursor cursor;
+  walk(cursor, [&](const Region& region, size_t chunk) {
     os::prefer_node(region.chunk_start(chunk), region.chunks[chunk].pages.get() * kPageBytes, node);
     return true;
   });

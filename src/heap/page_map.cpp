@@ -18,7 +18,7 @@ constinit std::atomic<size_t> next_slot{0};
 constinit std::atomic<uint64_t> tagged_slots[kWindowRegions / 64] = {};
 constinit std::atomic<size_t> window_slots{0};
 
-uintptr_t slot_tags(size_t slot) { return window->start - kRegionBytes + slot * kTagBytes; }
+uintptr_t slot_tags(size_t slot) { return window_start - kRegionBytes + slot * kTagBytes; }
 
 // Slots may be ready out of order. Sequentially consistent, so that of two threads that finish
 // together at least one sees both, and the last store to the window is the widest.
@@ -30,7 +30,7 @@ void widen_window(size_t ready) {
   }
   do {
     slots = window_slots.load();
-    window->tiles.set(slots * kRegionTiles);
+    window->high.set(window_start + slots * kRegionBytes);
   } while (window_slots.fetch_add(0) != slots);
 }
 
@@ -84,21 +84,28 @@ void open_window(Window& opened) {
   const uintptr_t low = top / 8 + random % (top / 8 + 1);
   for (const uintptr_t wish : {low, excess(top, 256 * kGiB), top / 2, top + 16 * kGiB}) {
     if (wish < 8 * kGiB) continue;
-    window->start = align_down(wish, kRegionBytes);
-    window->tags = pointer_to<Relaxed<uint16_t>>(slot_tags(0));
+    window_start = align_down(wish, kRegionBytes);
+    window->tags = slot_tags(0) - window_start / kTileBytes * sizeof(uint16_t);
+    window->low.set(window_start);
     if (map_table(slot_tags(0), kTagBytes) == os::Placed::kMapped) return widen_window(0);
   }
-  window->start = 0;
+  window_start = 0;
+}
+
+void freeze_regions(bool frozen) {
+  if (window_start == 0) return;
+  frozen_bytes.set(frozen ? std::min(next_slot.load(), kWindowRegions) * kRegionBytes : 0);
+  window->low.set(window_start + frozen_bytes.get());
 }
 
 Region* make_region(PageHeap& owner) {
   constexpr int kTries = 8;
-  for (int i = 0; i < kTries && window->start != 0; ++i) {
+  for (int i = 0; i < kTries && window_start != 0; ++i) {
     size_t slot = next_slot.fetch_add(1, std::memory_order_relaxed);
     if (slot >= kWindowRegions) break;
     os::Placed placed =
         slot < window_slots.load() ? os::Placed::kMapped : map_table(slot_tags(slot), kTagBytes);
-    const uintptr_t start = window->start + slot * kRegionBytes;
+    const uintptr_t start = window_start + slot * kRegionBytes;
     if (placed == os::Placed::kMapped) {
       widen_window(slot);
       placed = place_region(start, slot_tags(slot), owner);

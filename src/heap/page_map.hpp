@@ -7,13 +7,18 @@ namespace poolalloc::heap {
 
 inline constexpr int kAddressBits = 48;
 
-// Regions follow one another from `start`, and so do their tags. That lets free find a tag with one
-// load, however big the heap. Only a region that had to go elsewhere is left out.
+// Regions follow one another from `window_start`, and so do their tags. That lets free find a tag
+// with one load, however big the heap. Only a region that had to go elsewhere is left out.
 struct Window {
-  uintptr_t start;
-  Relaxed<size_t> tiles;  // only grows, and only after the tags are mapped
-  const Relaxed<uint16_t>* tags;
+  Relaxed<uintptr_t> low;   // above the first region's start while the regions before it are frozen
+  Relaxed<uintptr_t> high;  // only grows, and only after the tags are mapped
+  uintptr_t tags;           // where the tag of address 0 would be
 };
+
+// The frozen part of the window.
+inline constinit uintptr_t window_start = 0;
+inline constinit Relaxed<size_t> frozen_bytes;
+inline bool is_frozen(uintptr_t address) { return address - window_start < frozen_bytes.get(); }
 
 // A bit for each region, set once its Region is ready. Regions are never removed.
 extern std::atomic<uint64_t> known_regions[(size_t{1} << kAddressBits) / kRegionBytes / 64];
@@ -45,6 +50,9 @@ inline void set_tags(const Span& span, Tag tag) {
 
 // Call once, before any region is made. `window` is kept up to date from then on.
 void open_window(Window& window);
+
+// Takes all regions that there are out of the window, or puts them back.
+void freeze_regions(bool frozen);
 
 // Null if memory has run out.
 Region* make_region(PageHeap& owner);

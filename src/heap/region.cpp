@@ -1,13 +1,19 @@
 #include "heap/region.hpp"
 
-#include <cstring>
-
+#include "heap/page_heap.hpp"
 #include "heap/usage.hpp"
 #include "os/memory.hpp"
 
 namespace poolalloc::heap {
 
 // All relaxed: the bits of a page pass from hand to hand with the page.
+
+void count_backed(const Region& region, size_t pages, bool backed) {
+  if (pages == 0) return;
+  const size_t bytes = pages * kPageBytes;
+  region.owner->backed_bytes.fetch_add(backed ? bytes : -bytes, std::memory_order_relaxed);
+  backed ? usage.grew(bytes) : usage.shrank(bytes);
+}
 
 void touch(uintptr_t start, size_t bytes) {
   PageBits* bits = region_at(start).bits;
@@ -18,19 +24,7 @@ void touch(uintptr_t start, size_t bytes) {
     if ((mask & ~bits[i].backed.load(std::memory_order_relaxed)) == 0) return;
     fresh += std::popcount(mask & ~bits[i].backed.fetch_or(mask, std::memory_order_relaxed));
   });
-  if (fresh != 0) usage.grew(fresh * kPageBytes);
-}
-
-void clear(uintptr_t start, size_t bytes) {
-  const uintptr_t base = align_down(start, 64 * kPageBytes);
-  const PageBits* bits = &region_at(start).bits[page_index(base) / 64];
-  const auto dirty = [&](size_t i) { return bits[i].dirty.load(std::memory_order_relaxed); };
-  for_each_run(divide_up(start + bytes - base, 64 * kPageBytes), dirty,
-               [&](size_t first, size_t count) {
-                 const uintptr_t from = std::max(base + first * kPageBytes, start);
-                 const uintptr_t to = std::min(base + (first + count) * kPageBytes, start + bytes);
-                 if (from < to) std::memset(pointer_to(from), 0, to - from);
-               });
+  count_backed(region_at(start), fresh, true);
 }
 
 size_t backed_bytes(uintptr_t start, size_t bytes) {
@@ -47,14 +41,22 @@ size_t backed_bytes(uintptr_t start, size_t bytes) {
 size_t purge(uintptr_t start, size_t bytes) {
   const uintptr_t from = align_up(start, os::page_size());
   const uintptr_t to = align_down(start + bytes, os::page_size());
-  if (backed_bytes(start, bytes) == 0 || !os::purge(from, to - from)) return 0;
+  if (backed_bytes(start, bytes) == 0) return 0;
+  for (const uintptr_t edge : {from, to}) {
+    const uintptr_t inside = edge == to ? to - 1 : from;
+    if (edge % kChunkBytes != 0 && smaller_huge_pages.get() &&
+        region_at(from).chunks[chunk_index(inside)].was_huge.get()) {
+      os::split_huge_page(inside);
+    }
+  }
+  if (!os::purge(from, to - from)) return 0;
   PageBits* bits = region_at(from).bits;
   size_t backed = 0;
   for_each_word(page_index(from), page_index(to), [&](size_t i, uint64_t mask) {
     bits[i].dirty.fetch_and(~mask, std::memory_order_relaxed);
     backed += std::popcount(mask & bits[i].backed.fetch_and(~mask, std::memory_order_relaxed));
   });
-  usage.shrank(backed * kPageBytes);
+  count_backed(region_at(from), backed, false);
   return backed * kPageBytes;
 }
 

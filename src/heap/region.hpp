@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <atomic>
 
+#include "base/assert.hpp"
 #include "heap/run_finder.hpp"
 #include "heap/size_class.hpp"
 #include "heap/span.hpp"
@@ -42,6 +43,8 @@ struct Chunk {
   Relaxed<State> state;
   Relaxed<bool> has_metadata;  // which, once mapped, stays so
   Relaxed<bool> unsplit;       // may lie on a huge page
+  Relaxed<bool> was_huge;      // since it was mapped, and so may lie on smaller huge pages
+  Relaxed<uint32_t> forks;     // `fork_count` when the huge page was last known to be whole
   Relaxed<uint16_t> pages;     // fewer than all if the kernel would not map more
   Relaxed<uint16_t> free_pages;
   Relaxed<uint16_t> idle_pages;  // free and backed
@@ -54,6 +57,13 @@ struct ChunkMetadata {
 
 // sizeof(ChunkMetadata), in whole kernel pages. Set before the first region is made.
 inline constinit size_t metadata_stride = 0;
+
+// Whether the system may back a chunk with huge pages that are smaller than a chunk.
+inline constinit Relaxed<bool> smaller_huge_pages{true};
+
+// The forks of this process and its ancestors. A write after one copies a small page out of a huge
+// one, and the kernel then keeps both.
+inline constinit Relaxed<uint32_t> fork_count;
 
 struct Region {
   static constexpr size_t kOffset = kRegionChunks * kChunkBytes;
@@ -69,12 +79,10 @@ struct Region {
 
   PageHeap* owner;
   Relaxed<uint16_t>* tags;
-  // The owner's regions, oldest first. Release and acquire hand over the fields above.
-  std::atomic<Region*> next;
-  std::atomic<Region*> previous;
+  uint32_t index;               // among the owner's
   uint32_t first_chunk;         // random, to make addresses harder to guess
   Relaxed<uint32_t> chunk_end;  // above every chunk that was ever claimed
-  RunFinder fits;
+  ChunkBounds bounds;
   Chunk chunks[kRegionChunks + 1];  // one that is never mapped ends every search
   PageBits bits[(kRegionChunks + 1) * kChunkWords];
 };
@@ -104,16 +112,22 @@ template <typename Visit>
   }
 }
 
+inline bool is_backed(uintptr_t address) {
+  const size_t page = page_index(address);
+  return (region_at(address).bits[page / 64].backed.load(std::memory_order_relaxed) >> page % 64) %
+         2;
+}
+
 // Of the kernel's pages that lie wholly in the range, those that may be resident.
 size_t backed_bytes(uintptr_t start, size_t bytes);
 
-// The next three are for whoever holds the pages, and take no lock. They keep `usage` true.
+// Counts pages of the region as resident, or as returned.
+void count_backed(const Region& region, size_t pages, bool backed);
+
+// The next two are for whoever holds the pages, and take no lock. They keep `usage` true.
 
 // The bytes are about to be written to.
 void touch(uintptr_t start, size_t bytes);
-
-// Makes the bytes zero, without touching pages that are. Call it before `touch`.
-void clear(uintptr_t start, size_t bytes);
 
 // Returns to the kernel those of its pages that lie wholly in the range. Requires that they lie on
 // no huge page. Returns the bytes that were resident.

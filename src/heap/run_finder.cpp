@@ -5,6 +5,7 @@
 namespace poolalloc::heap {
 namespace {
 
+// The runs that fit among which the tightest is chosen. More gain nothing that can be measured.
 constexpr size_t kLooks = 16;
 
 template <bool kIdle>
@@ -36,7 +37,7 @@ struct Choice {
   size_t pages;
   size_t alignment;
   size_t looks = kLooks;  // at runs that fit, before it is settled
-  size_t first = RunFinder::kNone;
+  size_t first = kNoRun;
   size_t length = SIZE_MAX;
 };
 
@@ -59,13 +60,13 @@ size_t search(const Region& region, size_t chunk, Choice& choice) {
     // The rest of a run from an earlier chunk was considered there.
     const bool whole =
         start % kChunkPages != 0 || start == 0 || usable<kIdle>(region, start / 64 - 1) >> 63 == 0;
-    if (choice.first == RunFinder::kNone || (whole && page - start < choice.length)) {
+    if (choice.first == kNoRun || (whole && page - start < choice.length)) {
       choice.first = first;
       choice.length = page - start;
     }
     if (--choice.looks == 0 || page - start == choice.pages || page >= ample) {
       choice.looks = 0;
-      return UINT16_MAX;
+      return kUnknownBound;
     }
   }
   return longest;
@@ -73,26 +74,17 @@ size_t search(const Region& region, size_t chunk, Choice& choice) {
 
 }  // namespace
 
-size_t RunFinder::find(const Region& region, size_t pages, bool idle, bool tiled) {
-  const size_t kind = kind_of(idle, tiled);
-  Choice choice = {pages, tiled ? kTilePages : 1};
-  for (size_t group = 0; group * kGroup < region.chunk_end.get(); ++group) {
-    if (groups_[group].longest[kind] < pages) continue;
-    uint16_t in_group = 0;
-    for (size_t chunk = group * kGroup; chunk < (group + 1) * kGroup; ++chunk) {
-      uint16_t& longest = chunks_[chunk].longest[kind];
-      if (longest >= pages) {
-        longest = idle ? search<true>(region, chunk, choice) : search<false>(region, chunk, choice);
-        if (choice.looks == 0) return choice.first;
-      }
-      in_group = std::max(in_group, longest);
-    }
-    groups_[group].longest[kind] = in_group;
-  }
-  return choice.first;
+uint16_t find_pages(Region& region, size_t pages, Fit fit, size_t& first) {
+  const bool idle = fit == Fit::kIdle || fit == Fit::kIdleTiles;
+  Choice choice = {pages, fit == Fit::kFreeTiles || fit == Fit::kIdleTiles ? kTilePages : 1};
+  const uint16_t bound = region.bounds.scan(fit, pages, region.chunk_end.get(), [&](size_t chunk) {
+    return idle ? search<true>(region, chunk, choice) : search<false>(region, chunk, choice);
+  });
+  first = choice.first;
+  return first == kNoRun ? bound : kUnknownBound;
 }
 
-void RunFinder::forget(const Region& region, size_t first, size_t last) {
+void forget_bounds(Region& region, size_t first, size_t last) {
   // Runs from earlier chunks may have grown too. Those that were long enough for any request need
   // no word.
   const size_t lowest = excess(first, kMaxRunPages / kChunkPages + 1);
@@ -104,10 +96,7 @@ void RunFinder::forget(const Region& region, size_t first, size_t last) {
     --first;
     while (first > lowest && region.chunks[first].free_pages.get() == kChunkPages) --first;
   }
-  constexpr Bounds kUnknown = {{UINT16_MAX, UINT16_MAX, UINT16_MAX, UINT16_MAX}};
-  for (size_t chunk = first; chunk <= last; ++chunk) {
-    chunks_[chunk] = groups_[chunk / kGroup] = kUnknown;
-  }
+  for (size_t chunk = first; chunk <= last; ++chunk) region.bounds.forget(chunk);
 }
 
 }  // namespace poolalloc::heap

@@ -14,8 +14,9 @@ namespace poolalloc::heap {
 
 inline constexpr size_t kMaxSmallBytes = 32 * kKiB + kLineBytes;
 inline constexpr size_t kMaxClassBytes = 2 * kMiB;
-// Blocks up to this size leave no page untouched.
-inline constexpr size_t kMaxDenseBytes = kPageBytes + kLineBytes;
+// Blocks up to this size are dense: one starts in at least eight pages of nine, and is written
+// there when it is linked.
+inline constexpr size_t kMaxDenseBytes = kPageBytes + kPageBytes / 8;
 
 inline constexpr SizeClass kFirstClass = 1;
 inline constexpr SizeClass kSmallEnd = 81;

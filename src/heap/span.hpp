@@ -39,8 +39,6 @@ struct alignas(64) Span {
   uint32_t requested;             // large: the most asked for since it got its size
   uint32_t usable;                // large
   uint16_t offset;                // large: of the block, within the first page
-  uint8_t kind;                   // of Evidence; 0 if the blocks are known to fill their pages
-  bool sampled;                   // Evidence may hold addresses in it
   bool fresh;                     // small: some of its pages may be zero, or not resident
   Relaxed<bool> measured;         // closed: no block has come back since gap_pages was set
   Relaxed<uint8_t> gap_pages;     // closed: free pages that are resident

@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "base/text.hpp"
+#include "heap/usage.hpp"
 
 namespace poolalloc::heap {
 namespace {
@@ -15,12 +16,24 @@ uint64_t* bitmap(Span& span, const ClassInfo& info) {
   return info.span_blocks <= 64 ? &span.free_word : span.free_bits;
 }
 
+size_t dense_bytes(const Span& span, const ClassInfo& info) {
+  return info.bytes <= kMaxDenseBytes ? span.bytes() : 0;
+}
+
 uint64_t lowest_ones(uint64_t mask, size_t count) {
   const uint64_t solid = bit_range(std::countr_zero(mask), count);
   if ((mask & solid) == solid) return solid;
   uint64_t rest = mask;
   for (; count != 0; --count) rest &= rest - 1;
   return mask ^ rest;
+}
+
+// The lowest blocks of the group whose first pages are all resident.
+size_t count_backed_starts(uintptr_t base, uint64_t mask, size_t block_bytes) {
+  size_t count = 0;
+  for (; mask != 0 && is_backed(base + std::countr_zero(mask) * block_bytes); mask &= mask - 1)
+    ++count;
+  return count;
 }
 
 // Calls visit(start, bytes) for each run of free blocks. The last takes in the span's unused end.
@@ -40,7 +53,7 @@ void for_each_gap(const Span& span, const ClassInfo& info, const uint64_t* bits,
 void SpanSet::take(Carving& carving, bool resident_only) {
   // Look before locking: a growing heap finds nothing here, time after time.
   if (free_blocks() == 0) return;
-  const Guard guard(lock_);
+  const BriefGuard guard(lock_);
   while (carving.wanted != 0 && carving.filled < carving.groups.size()) {
     Span* span = open_.empty() ? closed_.front() : open_.front();
     if (span == nullptr) break;
@@ -67,8 +80,11 @@ void SpanSet::take_new(Tag tag, Span& span, Carving& carving) {
   for (uintptr_t tile = span.start; tile < span.end(); tile += kTileBytes) {
     span_at(tile).first = &span;
   }
+  POOLALLOC_ASSERT(span.bytes() == info.span_bytes() && span.start % kTileBytes == 0);
+  POOLALLOC_ASSERT(tag_at(span.start) == 0 && span.state.get() == State::kNone);
   set_tags(span, tag);
-  const Guard guard(lock_);
+  usage.add_dense(dense_bytes(span, info));
+  const BriefGuard guard(lock_);
   span.size_class.set(class_of(tag));
   span.state.set(State::kOpen);
   span.free_blocks.set(info.span_blocks);
@@ -83,15 +99,22 @@ void SpanSet::take_from(Span& span, Carving& carving) {
   const ClassInfo& info = info_of(span);
   uint64_t* bits = bitmap(span, info);
   const size_t before = span.free_blocks.get();
+  POOLALLOC_ASSERT(span.state.get() == State::kOpen && before != 0 && before <= info.span_blocks);
   size_t left = before;
   for (size_t word = 0; carving.wanted != 0 && left != 0 && carving.filled < carving.groups.size();
        ++word) {
     uint64_t mask = bits[word];
     if (mask == 0) continue;
+    const uintptr_t base = span.start + word * 64 * info.bytes;
+    if (span.fresh && carving.sparingly) {
+      const size_t backed = count_backed_starts(base, mask, info.bytes);
+      if (backed != static_cast<size_t>(std::popcount(mask))) {
+        carving.wanted = std::clamp<size_t>(backed, 1, carving.wanted);
+      }
+    }
     const size_t count = std::min<size_t>(std::popcount(mask), carving.wanted);
     if (count < static_cast<size_t>(std::popcount(mask))) mask = lowest_ones(mask, count);
     bits[word] ^= mask;
-    const uintptr_t base = span.start + word * 64 * info.bytes;
     carving.groups[carving.filled++] = {base, mask};
     carving.wanted -= count;
     left -= count;
@@ -109,7 +132,7 @@ void SpanSet::take_from(Span& span, Carving& carving) {
 
 void SpanSet::give(SizeClass size_class, std::span<const ReturnedGroup> groups, List<Span>& empty) {
   const ClassInfo& info = kClasses[size_class];
-  const Guard guard(lock_);
+  const BriefGuard guard(lock_);
   size_t total = 0;
   for (const ReturnedGroup& group : groups) {
     Span& span = *group.span;
@@ -122,6 +145,7 @@ void SpanSet::give(SizeClass size_class, std::span<const ReturnedGroup> groups, 
     const size_t before = span.free_blocks.get();
     const size_t count = std::popcount(group.mask);
     span.free_blocks.set(before + count);
+    POOLALLOC_ASSERT(span.size_class.get() == size_class && before + count <= info.span_blocks);
     total += count;
     if (span.state.get() != State::kOpen) [[unlikely]] {
       closed_blocks_.add(count);
@@ -143,7 +167,9 @@ void SpanSet::retire(Span& span, List<Span>& empty) {
   (open ? open_ : closed_).remove(&span);
   if (!open) closed_blocks_.subtract(span.free_blocks.get());
   free_blocks_.subtract(span.free_blocks.get());
+  POOLALLOC_ASSERT(span_count() != 0 && closed_blocks() <= free_blocks());
   span_count_.subtract(1);
+  usage.add_dense(-dense_bytes(span, info_of(span)));
   span.state.set(State::kNone);
   span.size_class.set(0);
   set_tags(span, 0);
@@ -152,7 +178,7 @@ void SpanSet::retire(Span& span, List<Span>& empty) {
 
 // A span's class is set and cleared under the lock of its set, so under ours it tells the truth.
 void SpanSet::close(SizeClass size_class, Span& span, size_t least_free) {
-  const Guard guard(lock_);
+  const BriefGuard guard(lock_);
   if (span.size_class.get() != size_class) return;
   if (span.state.get() == State::kClosed) {
     closed_.remove(&span);
@@ -172,7 +198,7 @@ void SpanSet::close(SizeClass size_class, Span& span, size_t least_free) {
 
 void SpanSet::measure(SizeClass size_class, Span& span) {
   const ClassInfo& info = kClasses[size_class];
-  const Guard guard(lock_);
+  const BriefGuard guard(lock_);
   if (span.size_class.get() != size_class || span.state.get() != State::kClosed) return;
   size_t backed = 0;
   for_each_gap(span, info, bitmap(span, info),
@@ -185,7 +211,7 @@ void SpanSet::sweep(SizeClass size_class, Span& span, List<Span>& empty) {
   const ClassInfo& info = kClasses[size_class];
   uint64_t bits[kMaxSpanBlocks / 64];
   {
-    const Guard guard(lock_);
+    const BriefGuard guard(lock_);
     if (span.size_class.get() != size_class || span.state.get() != State::kClosed) return;
     span.gap_pages.set(0);
     std::copy_n(bitmap(span, info), divide_up(info.span_blocks, 64), bits);
@@ -194,7 +220,8 @@ void SpanSet::sweep(SizeClass size_class, Span& span, List<Span>& empty) {
     span.state.set(State::kSweeping);
   }
   for_each_gap(span, info, bits, purge);
-  const Guard guard(lock_);
+  const BriefGuard guard(lock_);
+  POOLALLOC_ASSERT(span.state.get() == State::kSweeping);
   span.fresh = true;
   span.state.set(State::kClosed);
   closed_.push_back(&span);
@@ -202,7 +229,7 @@ void SpanSet::sweep(SizeClass size_class, Span& span, List<Span>& empty) {
 }
 
 bool SpanSet::is_free(uintptr_t block) {
-  const Guard guard(lock_);
+  const BriefGuard guard(lock_);
   Span& span = *span_at(block).first;
   const ClassInfo& info = info_of(span);
   const size_t index = info.index_of(block - span.start);

@@ -18,6 +18,8 @@ class alignas(kPadding) Usage {
   size_t peak() const { return peak_.load(std::memory_order_relaxed); }
   size_t returned() const { return returned_.load(std::memory_order_relaxed); }
   size_t mapped() const { return mapped_.load(std::memory_order_relaxed); }
+  // In spans of dense blocks, whose pages are known to be touched.
+  size_t dense() const { return dense_.load(std::memory_order_relaxed); }
 
   void grew(size_t bytes) {
     moved_by_thread += bytes;
@@ -33,18 +35,16 @@ class alignas(kPadding) Usage {
   }
   void did_map(size_t bytes) { mapped_.fetch_add(bytes, std::memory_order_relaxed); }
   void did_unmap(size_t bytes) { mapped_.fetch_sub(bytes, std::memory_order_relaxed); }
+  void add_dense(size_t bytes) { dense_.fetch_add(bytes, std::memory_order_relaxed); }
 
  private:
   std::atomic<size_t> resident_{0};
   std::atomic<size_t> peak_{0};
   std::atomic<size_t> returned_{0};
   std::atomic<size_t> mapped_{0};
+  alignas(kPadding) std::atomic<size_t> dense_{0};  // changes far more often
 };
 
 inline constinit Usage usage;
-
-// Below this, a single-threaded process sees no system call from us but the mmap family, futex,
-// getrandom and the clock, so that small tools run behind strict seccomp filters.
-inline constexpr size_t kQuietHeapBytes = 64 * kMiB;
 
 }  // namespace poolalloc::heap

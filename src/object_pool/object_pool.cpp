@@ -177,7 +177,7 @@ void ObjectPool::age() {
   destroy_all(doomed);
 }
 
-// Acquire: a magazine that is no longer counted has its hint set.
+// Acquire: a magazine that is no longer counted has its nonempty bit set.
 bool ObjectPool::may_hold() const {
   return private_magazines_.load(std::memory_order_acquire) != 0 || batches_.may_hold(kLane);
 }

@@ -59,7 +59,7 @@ Magazine* Seats::swap(Magazine* magazine) {
     index = static_cast<uint32_t>(cpu) % kSeats;
     if (index != static_cast<uint32_t>(cpu) || !open(index)) break;
     uint64_t word = address_of(magazine);
-    if (os::rseq::exchange(cache::fast_path.area, entries(), 0, word) != 0)
+    if (os::rseq::exchange_stack(cache::fast_path.area, entries(), word))
       return pointer_to<Magazine>(word);
   }
   count_seat(index);

@@ -294,11 +294,4 @@ size_t Cgroup::count_processes(size_t most) const {
   return enter(walk) ? walk.count_processes(most) : 0;
 }
 
-size_t cgroup_memory_limit(const char* root, size_t unreadable) {
-  Cgroup group;
-  group.find(root);
-  const auto memory = group.read();
-  return memory ? memory->lowest_limit : unreadable;
-}
-
 }  // namespace poolalloc::os

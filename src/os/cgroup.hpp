@@ -75,7 +75,4 @@ class Cgroup {
   CgroupPath mount_point_;  // with root_
 };
 
-// Finds the group and reads its lowest limit: 0 if there is none, `unreadable` if no file tells.
-size_t cgroup_memory_limit(const char* root = "", size_t unreadable = 0);
-
 }  // namespace poolalloc::os

@@ -1,6 +1,5 @@
 #include "os/memory.hpp"
 
-#include <linux/futex.h>
 #include <linux/mempolicy.h>
 #include <sys/auxv.h>
 #include <sys/mman.h>
@@ -9,6 +8,7 @@
 #include <atomic>
 
 #include "base/bits.hpp"
+#include "base/lock.hpp"
 #include "base/system_call.hpp"
 #include "os/file.hpp"
 
@@ -32,6 +32,7 @@ size_t page_size() {
 }
 
 uintptr_t map(size_t bytes, uintptr_t hint) {
+  POOLALLOC_ASSERT(BriefGuard::none_held());
   return address_or_zero(
       system_call(SYS_mmap, hint, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1));
 }
@@ -87,7 +88,10 @@ uintptr_t map_small_pages(size_t bytes) {
   return start;
 }
 
-bool unmap(uintptr_t start, size_t bytes) { return system_call(SYS_munmap, start, bytes) == 0; }
+bool unmap(uintptr_t start, size_t bytes) {
+  POOLALLOC_ASSERT(BriefGuard::none_held());
+  return system_call(SYS_munmap, start, bytes) == 0;
+}
 
 uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes, bool may_move) {
   return address_or_zero(
@@ -95,6 +99,7 @@ uintptr_t remap(uintptr_t start, size_t old_bytes, size_t new_bytes, bool may_mo
 }
 
 bool purge(uintptr_t start, size_t bytes) {
+  POOLALLOC_ASSERT(BriefGuard::none_held() && (start | bytes) % page_size() == 0);
   // Trust the advice only after seeing it erase a mark.
   static constinit std::atomic<bool> trusted{false};
   if (trusted.load(std::memory_order_relaxed)) {
@@ -128,27 +133,15 @@ void advise_huge(uintptr_t start, size_t bytes, bool huge) {
 }
 
 // Advice on a part splits the page. Before Linux 5.4 there is no harmless advice that does.
-void split_huge_page(uintptr_t address) {
+void split_huge_page(uintptr_t start, size_t bytes) {
   constexpr int kCold = 20;
-  system_call(SYS_madvise, align_down(address, page_size()), page_size(), kCold);
+  system_call(SYS_madvise, align_down(start, page_size()), bytes, kCold);
 }
 
-bool huge_pages_allowed() {
-  char buffer[64];
-  const std::string_view modes = read_file("/sys/kernel/mm/transparent_hugepage/enabled", buffer);
-  const size_t chosen = modes.find('[');
-  return chosen < modes.size() - 1 && !modes.empty() && modes[chosen + 1] != 'n';
-}
-
-void collapse_huge_pages(uintptr_t start, size_t bytes) {
+bool collapse_huge_page(uintptr_t start, size_t bytes) {
   constexpr int kCollapse = 25;  // since Linux 6.1
-  system_call(SYS_madvise, start, bytes, kCollapse);
-}
-
-// With nobody to wake or move, the call only compares.
-bool word_differs(uintptr_t address, uint32_t value) {
-  return system_call(SYS_futex, address, FUTEX_CMP_REQUEUE_PRIVATE, 0, 0, address, value) ==
-         -EAGAIN;
+  POOLALLOC_ASSERT(BriefGuard::none_held());
+  return system_call(SYS_madvise, start, bytes, kCollapse) == 0;
 }
 
 size_t anonymous_bytes() {

@@ -40,16 +40,13 @@ void prefault(uintptr_t start, size_t bytes);
 // Asks for transparent huge pages, or rules them out.
 void advise_huge(uintptr_t start, size_t bytes, bool huge);
 
-// The kernel frees no part of a huge page until it is split, though the resident size falls.
-void split_huge_page(uintptr_t address);
+// The kernel frees no part of a huge page until it is split, though the resident size falls. This
+// splits those that lie partly in the range, whatever their size.
+void split_huge_page(uintptr_t start, size_t bytes = 1);
 
-// Whether the system allows huge pages on request. Reads a file.
-bool huge_pages_allowed();
-// Moves the range to huge pages now, even if the system does not allow them. Only a hint.
-void collapse_huge_pages(uintptr_t start, size_t bytes);
-
-// Whether the word there is readable, and not `value`. Safe for any aligned address.
-bool word_differs(uintptr_t address, uint32_t value);
+// Moves the range to a huge page now, even if the system does not allow them, and copies what it
+// shares with other processes. It is quick if the range is on one already.
+bool collapse_huge_page(uintptr_t start, size_t bytes);
 
 // What the kernel counts as the process's resident anonymous memory, or 0. Reads a file.
 size_t anonymous_bytes();

@@ -25,7 +25,7 @@ bool has_own_mapping(size_t bytes, NodeId node) { return bytes > kLargestPiece |
 
 // Sets `slab` to 0 if it makes use of it.
 void* take_piece(size_t bytes, uintptr_t& slab) {
-  const Guard guard(lock);
+  const BriefGuard guard(lock);
   if (FreePiece* piece = free_pieces[bytes / kPadding]) {
     free_pieces[bytes / kPadding] = piece->next;
     return std::memset(piece, 0, bytes);
@@ -65,7 +65,7 @@ void free_metadata(void* memory, size_t bytes, NodeId node) {
   }
   auto* piece = static_cast<FreePiece*>(memory);
   FreePiece*& list = free_pieces[divide_up(bytes, kPadding)];
-  const Guard guard(lock);
+  const BriefGuard guard(lock);
   piece->next = list;
   list = piece;
 }

@@ -1,13 +1,15 @@
 // Restartable sequences on per-CPU lists.
 //
 // A list is one word: the first block's address << 16 | capacity << 8 | room, the number of pushes
-// that still fit. The word 0 is both empty and full. A block's first word is its link: (step << 16)
-// ^ secret, where the step leads from its address to the next block's, or to 0. So a pop adds the
-// step to the list, and a push finds a double free in the subtraction that it needs anyway.
+// that still fit. The word 0 is both empty and full. A block's first word is its link, made of the
+// step from its address to the next block's, or to 0. So a pop adds the step to the list, and a
+// push finds a double free in the subtraction that it needs anyway.
 //
-// Each section reads the CPU id, finds the list at `slot + table[cpu]`, and commits with a single
-// store. It writes no field of the kernel's area but rseq_cs. A section that the kernel aborts does
-// not start again; it fails like a miss. So every call ends, even under a debugger's single steps.
+// A CPU's lists are an array. The upper half of its first word is their gate: the id of the CPU
+// that may use them, or less than -2. Each section compares the CPU id with the gate, beside its
+// work and not before it, and commits with a single store. It writes no field of the kernel's area
+// but rseq_cs. A section that the kernel aborts does not start again; it fails like a miss. So
+// every call ends, even under a debugger's single steps.
 #pragma once
 
 #include <cstddef>
@@ -45,8 +47,11 @@ inline constexpr uint32_t kMaxCpus = 16384;
 inline constexpr int kAddressShift = 16;
 inline constexpr uint64_t kRoomMask = 0xff;
 inline constexpr int kCapacityShift = 8;
-// These bits of an unmasked link are zero, as blocks are aligned to 16 bytes.
+// A link is rotr(step << 16, kLinkRotation) ^ secret. These bits of step << 16 are zero, as blocks
+// are aligned to 16 bytes, and the rotation puts some of them at each end of the link.
 inline constexpr uint64_t kLinkCheckMask = 0xfffff;
+inline constexpr int kLinkRotation = 8;
+inline constexpr size_t kGateOffset = 4;
 
 // The distance from the thread pointer to the area; the same in every thread.
 using AreaOffset = ptrdiff_t;
@@ -69,21 +74,25 @@ bool set_registered(bool registered);
 // Negative if the thread is not registered.
 inline int32_t current_cpu(AreaOffset area);
 
-// For the next two, `table` is `kTable` bytes after `base`, and `slot` is `kLists + 8 * index`. In
-// this form one register reaches both, and the index goes straight into the addressing mode.
+// A thread-local variable.
+struct ThreadLists {
+  uint64_t* by_tag;    // all of a CPU's lists
+  uint64_t* by_class;  // among them, those of its own node
+};
 
-// Fails if the list is empty or the first block's link is damaged.
-template <ptrdiff_t kTable, ptrdiff_t kLists>
-inline bool pop(AreaOffset area, const void* base, size_t index, const uint64_t& secret,
+// The next three fail unless the gate of `lists` names the caller's CPU.
+
+// From by_class[index]. Also fails if the list is empty or the first block's link is damaged. It
+// reads both pointers inside the section, so a signal handler cannot set them apart.
+inline bool pop(AreaOffset area, const ThreadLists& lists, size_t index, const uint64_t& secret,
                 void*& block);
 
-// Fails if the list is full or `block` is its first block already.
-template <ptrdiff_t kTable, ptrdiff_t kLists>
-inline bool push(AreaOffset area, const void* base, size_t index, const uint64_t& secret,
+// Also fails if the list is full or `block` is its first block already.
+inline bool push(AreaOffset area, uint64_t* lists, size_t index, const uint64_t& secret,
                  void* block);
 
-// Swaps the whole list with `list`. Returns the CPU's table entry, and fails if that is 0.
-inline ptrdiff_t exchange(AreaOffset area, const ptrdiff_t* table, uintptr_t slot, uint64_t& list);
+// Swaps the whole list with `list`.
+inline bool exchange(AreaOffset area, uint64_t* lists, size_t index, uint64_t& list);
 
 }  // namespace poolalloc::os::rseq
 

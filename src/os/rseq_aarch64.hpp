@@ -1,7 +1,8 @@
 // The sections of os/rseq.hpp for aarch64. Include that file, not this one.
 //
-// They need no barrier. Threads that share a list run on one CPU, with a context switch between
-// them, and the load of a list depends by address on the load of the table entry that published it.
+// Threads that share a list run on one CPU, with a context switch between them. But the reclaimer
+// empties lists from elsewhere, so the load of a list must not pass that of its gate. It depends on
+// it by address, which costs less than a barrier.
 #pragma once
 
 // Emits the section's descriptor and abort handler, and arms it. The section ends at label 2. The
@@ -38,33 +39,41 @@ inline int32_t current_cpu(AreaOffset area) {
   return *reinterpret_cast<volatile int32_t*>(area_address(area) + 4);
 }
 
+// Leaves `base` + 0 in `slot`, where the 0 depends on the gate. Uses `step`.
+#define POOLALLOC_RSEQ_PASS_GATE(lists, base) \
+  "ldr %w[step], [%[area], #4]\n"             \
+  "ldr %w[slot], [" lists                     \
+  ", #4]\n"                                   \
+  "eor %w[slot], %w[slot], %w[step]\n"        \
+  "cbnz %w[slot], %l[miss]\n"                 \
+  "add %[slot], %[slot], " base "\n"
+
 // The empty asm after each section keeps GCC before 12.4 from misplacing an asm goto's outputs.
 
-template <ptrdiff_t kTable, ptrdiff_t kLists>
-[[gnu::always_inline]] inline bool pop(AreaOffset area, const void* base, size_t index,
+[[gnu::always_inline]] inline bool pop(AreaOffset area, const ThreadLists& lists, size_t index,
                                        const uint64_t& secret, void*& block) {
-  const uintptr_t table = reinterpret_cast<uintptr_t>(base) + kTable;
-  const uintptr_t slot = reinterpret_cast<uintptr_t>(base) + kLists + 8 * index;
-  uint64_t cache = 0;
+  uint64_t slot = 0;
   uint64_t list = 0;
   uint64_t step = 0;
   asm volatile goto(
-      POOLALLOC_RSEQ_BEGIN("%[cache]")  //
-      "ldrsw %[cache], [%[area], #4]\n"
-      "ldr %[cache], [%[table], %[cache], lsl #3]\n"
-      "ldr %[list], [%[slot], %[cache]]\n"
+      POOLALLOC_RSEQ_BEGIN("%[step]")                  //
+      "ldp %[block], %[list], [%[lists]]\n"            //
+      POOLALLOC_RSEQ_PASS_GATE("%[block]", "%[list]")  //
+      "ldr %[list], [%[slot], %[index], lsl #3]\n"
       "lsr %[block], %[list], #16\n"
       "cbz %[block], %l[miss]\n"
       "ldr %[step], [%[block]]\n"
       "add %[list], %[list], #1\n"
       "eor %[step], %[step], %[secret]\n"
+      "ror %[step], %[step], #56\n"
       "tst %[step], #0xfffff\n"
       "b.ne %l[miss]\n"
       "add %[list], %[list], %[step]\n"
-      "str %[list], [%[slot], %[cache]]\n"
+      "str %[list], [%[slot], %[index], lsl #3]\n"
       "2:\n"
-      : [block] "=&r"(block), [cache] "=&r"(cache), [list] "=&r"(list), [step] "=&r"(step)
-      : [area] "r"(area_address(area)), [table] "r"(table), [slot] "r"(slot), [secret] "r"(secret)
+      : [block] "=&r"(block), [slot] "=&r"(slot), [list] "=&r"(list), [step] "=&r"(step)
+      :
+      [area] "r"(area_address(area)), [lists] "r"(&lists), [index] "r"(index), [secret] "r"(secret)
       : "cc", "memory"
       : miss);
   asm("");
@@ -73,18 +82,14 @@ miss:
   return false;
 }
 
-template <ptrdiff_t kTable, ptrdiff_t kLists>
-[[gnu::always_inline]] inline bool push(AreaOffset area, const void* base, size_t index,
+[[gnu::always_inline]] inline bool push(AreaOffset area, uint64_t* lists, size_t index,
                                         const uint64_t& secret, void* block) {
-  const uintptr_t table = reinterpret_cast<uintptr_t>(base) + kTable;
-  const uintptr_t slot = reinterpret_cast<uintptr_t>(base) + kLists + 8 * index;
-  uint64_t cache = 0;
+  uint64_t slot = 0;
   uint64_t list = 0;
   uint64_t step = 0;
-  asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[cache]")  //
-                    "ldrsw %[cache], [%[area], #4]\n"
-                    "ldr %[cache], [%[table], %[cache], lsl #3]\n"
-                    "ldr %[step], [%[slot], %[cache]]\n"
+  asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[step]")                   //
+                    POOLALLOC_RSEQ_PASS_GATE("%[lists]", "%[lists]")  //
+                    "ldr %[step], [%[slot], %[index], lsl #3]\n"
                     "tst %[step], #0xff\n"
                     "b.eq %l[miss]\n"
                     "sub %[step], %[step], #1\n"
@@ -92,12 +97,12 @@ template <ptrdiff_t kTable, ptrdiff_t kLists>
                     "bfi %[list], %[block], #16, #48\n"
                     "subs %[step], %[step], %[list]\n"
                     "b.eq %l[miss]\n"
-                    "eor %[step], %[step], %[secret]\n"
+                    "eor %[step], %[secret], %[step], ror #8\n"
                     "str %[step], [%[block]]\n"
-                    "str %[list], [%[slot], %[cache]]\n"
+                    "str %[list], [%[slot], %[index], lsl #3]\n"
                     "2:\n"
-                    : [cache] "=&r"(cache), [list] "=&r"(list), [step] "=&r"(step)
-                    : [area] "r"(area_address(area)), [table] "r"(table), [slot] "r"(slot),
+                    : [slot] "=&r"(slot), [list] "=&r"(list), [step] "=&r"(step)
+                    : [area] "r"(area_address(area)), [lists] "r"(lists), [index] "r"(index),
                       [secret] "r"(secret), [block] "r"(block)
                     : "cc", "memory"
                     : miss);
@@ -107,27 +112,25 @@ miss:
   return false;
 }
 
-[[gnu::always_inline]] inline ptrdiff_t exchange(AreaOffset area, const ptrdiff_t* table,
-                                                 uintptr_t slot, uint64_t& list) {
-  uint64_t cache = 0;
-  uint64_t old = 0;
+[[gnu::always_inline]] inline bool exchange(AreaOffset area, uint64_t* lists, size_t index,
+                                            uint64_t& list) {
+  uint64_t slot = 0;
+  uint64_t step = 0;
   asm volatile goto(
-      POOLALLOC_RSEQ_BEGIN("%[cache]")  //
-      "ldrsw %[cache], [%[area], #4]\n"
-      "ldr %[cache], [%[table], %[cache], lsl #3]\n"
-      "cbz %[cache], %l[miss]\n"
-      "ldr %[old], [%[slot], %[cache]]\n"
-      "str %[list], [%[slot], %[cache]]\n"
+      POOLALLOC_RSEQ_BEGIN("%[step]")                   //
+      POOLALLOC_RSEQ_PASS_GATE("%[lists]", "%[lists]")  //
+      "ldr %[step], [%[slot], %[index], lsl #3]\n"
+      "str %[list], [%[slot], %[index], lsl #3]\n"
       "2:\n"
-      : [cache] "=&r"(cache), [old] "=&r"(old)
-      : [area] "r"(area_address(area)), [table] "r"(table), [slot] "r"(slot), [list] "r"(list)
+      : [slot] "=&r"(slot), [step] "=&r"(step)
+      : [area] "r"(area_address(area)), [lists] "r"(lists), [index] "r"(index), [list] "r"(list)
       : "cc", "memory"
       : miss);
   asm("");
-  list = old;
-  return static_cast<ptrdiff_t>(cache);
+  list = step;
+  return true;
 miss:
-  return 0;
+  return false;
 }
 
 }  // namespace poolalloc::os::rseq

@@ -1,8 +1,8 @@
 // Restartable sequences on per-CPU stacks of pointers, for things that have no room for a link.
 //
-// `table[cpu]` is 0 or the address of a word, and that word is 0 or the address of a Stack. So
-// `exchange`, with a slot of 0, swaps the whole stack. Each section commits by storing the count,
-// and fails if there is no stack or if it is aborted.
+// `table[cpu]` is 0 or the address of a word, and that word is 0 or the address of a Stack. Pops
+// and pushes commit by storing the count, and fail if there is no stack. exchange_stack swaps the
+// word.
 #pragma once
 
 #include <cstddef>
@@ -80,6 +80,29 @@ miss:
   return false;
 }
 
+[[gnu::always_inline]] inline bool exchange_stack(AreaOffset area, const ptrdiff_t* table,
+                                                  uint64_t& stack) {
+  uint64_t word = 0;
+  uint64_t old = 0;
+  asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[word]")  //
+                    "movslq %%fs:4(%[area]), %[word]\n"
+                    "mov (%[table], %[word], 8), %[word]\n"
+                    "test %[word], %[word]\n"
+                    "jz %l[miss]\n"
+                    "mov (%[word]), %[old]\n"
+                    "mov %[stack], (%[word])\n"
+                    "2:\n"
+                    : [word] "=&r"(word), [old] "=&r"(old)
+                    : [area] "r"(area), [table] "r"(table), [stack] "r"(stack)
+                    : "cc", "memory"
+                    : miss);
+  asm("");
+  stack = old;
+  return true;
+miss:
+  return false;
+}
+
 #else
 
 // Leaves the stack's address in `stack` and its count in `count`.
@@ -135,6 +158,28 @@ miss:
                     : "cc", "memory"
                     : miss);
   asm("");
+  return true;
+miss:
+  return false;
+}
+
+[[gnu::always_inline]] inline bool exchange_stack(AreaOffset area, const ptrdiff_t* table,
+                                                  uint64_t& stack) {
+  uint64_t word = 0;
+  uint64_t old = 0;
+  asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[word]")  //
+                    "ldrsw %[word], [%[area], #4]\n"
+                    "ldr %[word], [%[table], %[word], lsl #3]\n"
+                    "cbz %[word], %l[miss]\n"
+                    "ldr %[old], [%[word]]\n"
+                    "str %[stack], [%[word]]\n"
+                    "2:\n"
+                    : [word] "=&r"(word), [old] "=&r"(old)
+                    : [area] "r"(area_address(area)), [table] "r"(table), [stack] "r"(stack)
+                    : "cc", "memory"
+                    : miss);
+  asm("");
+  stack = old;
   return true;
 miss:
   return false;

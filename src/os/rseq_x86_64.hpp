@@ -32,33 +32,42 @@ inline int32_t current_cpu(AreaOffset area) {
   return cpu;
 }
 
+// Needs the lists in a register.
+#define POOLALLOC_RSEQ_PASS_GATE(lists, scratch) \
+  "mov %%fs:4(%[area]), %k[" scratch             \
+  "]\n"                                          \
+  "cmp %k[" scratch "], 4(%[" lists              \
+  "])\n"                                         \
+  "jne %l[miss]\n"
+
 // The empty asm after each section keeps GCC before 12.4 from misplacing an asm goto's outputs.
 
-template <ptrdiff_t kTable, ptrdiff_t kLists>
-[[gnu::always_inline]] inline bool pop(AreaOffset area, const void* base, size_t index,
+// NOLINTBEGIN(readability-non-const-parameter): the assembly writes through them
+[[gnu::always_inline]] inline bool pop(AreaOffset area, const ThreadLists& lists, size_t index,
                                        const uint64_t& secret, void*& block) {
-  uint64_t cache = 0;
+  const uintptr_t offset = address_of(&lists) - address_of(__builtin_thread_pointer());
+  uint64_t base = 0;
   uint64_t list = 0;
   uint64_t step = 0;
   asm volatile goto(
-      POOLALLOC_RSEQ_BEGIN("%[cache]")  //
-      "movslq %%fs:4(%[area]), %[cache]\n"
-      "mov %c[table](%[base], %[cache], 8), %[cache]\n"
-      "add %[base], %[cache]\n"
-      "mov %c[lists](%[cache], %[index], 8), %[block]\n"
+      POOLALLOC_RSEQ_BEGIN("%[block]")  //
+      "mov %%fs:(%[lists]), %[list]\n"
+      "mov %%fs:8(%[lists]), %[base]\n"          //
+      POOLALLOC_RSEQ_PASS_GATE("list", "block")  //
+      "mov (%[base], %[index], 8), %[block]\n"
       "lea 1(%[block]), %[list]\n"
       "shr $16, %[block]\n"
       "jz %l[miss]\n"
       "mov (%[block]), %[step]\n"
       "xor %[secret], %[step]\n"
+      "rol $8, %[step]\n"
       "test $0xfffff, %k[step]\n"
       "jnz %l[miss]\n"
       "add %[step], %[list]\n"
-      "mov %[list], %c[lists](%[cache], %[index], 8)\n"
+      "mov %[list], (%[base], %[index], 8)\n"
       "2:\n"
-      : [block] "=&a"(block), [cache] "=&r"(cache), [list] "=&r"(list), [step] "=&r"(step)
-      : [area] "r"(area), [base] "r"(base), [table] "i"(kTable), [lists] "i"(kLists),
-        [index] "r"(index), [secret] "m"(secret)
+      : [block] "=&a"(block), [list] "=&r"(list), [base] "=&r"(base), [step] "=&r"(step)
+      : [area] "r"(area), [lists] "r"(offset), [index] "r"(index), [secret] "m"(secret)
       : "cc", "memory"
       : miss);
   asm("");
@@ -68,30 +77,27 @@ miss:
 }
 
 // The multiplication is a shift that needs no copy of its operand.
-template <ptrdiff_t kTable, ptrdiff_t kLists>
-[[gnu::always_inline]] inline bool push(AreaOffset area, const void* base, size_t index,
+[[gnu::always_inline]] inline bool push(AreaOffset area, uint64_t* lists, size_t index,
                                         const uint64_t& secret, void* block) {
-  uint64_t cache = 0;
   uint64_t list = 0;
   uint64_t step = 0;
-  asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[cache]")  //
-                    "movslq %%fs:4(%[area]), %[cache]\n"
+  asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[step]")            //
+                    POOLALLOC_RSEQ_PASS_GATE("lists", "step")  //
                     "imul $0x10000, %[block], %[list]\n"
-                    "mov %c[table](%[base], %[cache], 8), %[cache]\n"
-                    "add %[base], %[cache]\n"
-                    "mov %c[lists](%[cache], %[index], 8), %[step]\n"
+                    "mov (%[lists], %[index], 8), %[step]\n"
                     "sub $1, %b[step]\n"
                     "jb %l[miss]\n"
                     "mov %w[step], %w[list]\n"
                     "sub %[list], %[step]\n"
                     "jz %l[miss]\n"
+                    "ror $8, %[step]\n"
                     "xor %[secret], %[step]\n"
                     "mov %[step], (%[block])\n"
-                    "mov %[list], %c[lists](%[cache], %[index], 8)\n"
+                    "mov %[list], (%[lists], %[index], 8)\n"
                     "2:\n"
-                    : [cache] "=&r"(cache), [list] "=&r"(list), [step] "=&r"(step)
-                    : [area] "r"(area), [base] "r"(base), [table] "i"(kTable), [lists] "i"(kLists),
-                      [index] "r"(index), [secret] "m"(secret), [block] "r"(block)
+                    : [list] "=&r"(list), [step] "=&r"(step)
+                    : [area] "r"(area), [lists] "r"(lists), [index] "r"(index),
+                      [secret] "m"(secret), [block] "r"(block)
                     : "cc", "memory"
                     : miss);
   asm("");
@@ -100,27 +106,24 @@ miss:
   return false;
 }
 
-[[gnu::always_inline]] inline ptrdiff_t exchange(AreaOffset area, const ptrdiff_t* table,
-                                                 uintptr_t slot, uint64_t& list) {
-  uint64_t cache = 0;
+[[gnu::always_inline]] inline bool exchange(AreaOffset area, uint64_t* lists, size_t index,
+                                            uint64_t& list) {
   uint64_t old = 0;
-  asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[cache]")  //
-                    "movslq %%fs:4(%[area]), %[cache]\n"
-                    "mov (%[table], %[cache], 8), %[cache]\n"
-                    "test %[cache], %[cache]\n"
-                    "jz %l[miss]\n"
-                    "mov (%[slot], %[cache]), %[old]\n"
-                    "mov %[list], (%[slot], %[cache])\n"
+  asm volatile goto(POOLALLOC_RSEQ_BEGIN("%[old]")            //
+                    POOLALLOC_RSEQ_PASS_GATE("lists", "old")  //
+                    "mov (%[lists], %[index], 8), %[old]\n"
+                    "mov %[list], (%[lists], %[index], 8)\n"
                     "2:\n"
-                    : [cache] "=&r"(cache), [old] "=&r"(old)
-                    : [area] "r"(area), [table] "r"(table), [slot] "r"(slot), [list] "r"(list)
+                    : [old] "=&r"(old)
+                    : [area] "r"(area), [lists] "r"(lists), [index] "r"(index), [list] "r"(list)
                     : "cc", "memory"
                     : miss);
   asm("");
   list = old;
-  return static_cast<ptrdiff_t>(cache);
+  return true;
 miss:
-  return 0;
+  return false;
 }
+// NOLINTEND(readability-non-const-parameter)
 
 }  // namespace poolalloc::os::rseq

@@ -19,7 +19,7 @@ namespace poolalloc::pool {
 //
 // `tail_` and `next` are stored with release and loaded with acquire at least, which publishes a
 // new ring. Where they are sequentially consistent, it is so that size() finds every ring that a
-// push has used: see Hint.
+// push has used: see NonemptyBit.
 template <typename T, typename Platform = NativePlatform>
 class PoolChain {
   using Link = Ring<T, Platform>;

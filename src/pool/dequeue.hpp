@@ -32,7 +32,7 @@ class PoolDequeue {
   uint32_t capacity() const { return mask_ + 1; }
 
   uint32_t size() const {
-    // Sequentially consistent, to pair with push_head: see Hint.
+    // Sequentially consistent, to pair with push_head: see NonemptyBit.
     const uint64_t ends = ends_.load(std::memory_order_seq_cst);
     return head_of(ends) - tail_of(ends);
   }
@@ -47,7 +47,7 @@ class PoolDequeue {
     if (slot.load(std::memory_order_relaxed) != T{}) return false;
     slot.store(value, std::memory_order_relaxed);
     // Releases the slot, and whatever the value points to, to thieves. Sequentially consistent for
-    // the sake of Hint. A carry out of the head falls off the top of the word.
+    // the sake of NonemptyBit. A carry out of the head falls off the top of the word.
     ends_.fetch_add(pack(1, 0), std::memory_order_seq_cst);
     return true;
   }

@@ -6,7 +6,7 @@
 
 #include "base/bits.hpp"
 #include "pool/chain.hpp"
-#include "pool/hint.hpp"
+#include "pool/nonempty_bit.hpp"
 #include "pool/pin.hpp"
 #include "pool/platform.hpp"
 
@@ -21,7 +21,7 @@ struct Counters {
 };
 
 // Chains, the pin that makes a thread their owner, and the grace periods of their rings. Each call
-// keeps the chain's hint true. Counts are relaxed, as they order nothing.
+// keeps the chain's bit true. Counts are relaxed, as they order nothing.
 template <typename T, uint32_t Chains, typename Platform = NativePlatform>
 class alignas(kPadding) Shard {
   using Chain = PoolChain<T, Platform>;
@@ -30,38 +30,38 @@ class alignas(kPadding) Shard {
  public:
   enum class Push : uint8_t { kDone, kRefused, kPinTaken };
 
-  Push push_head(uint32_t chain, T value, uint32_t limit, Hint<Platform> hint) {
+  Push push_head(uint32_t chain, T value, uint32_t limit, NonemptyBit<Platform> bit) {
     if (!pin_.try_take()) return Push::kPinTaken;
     const bool pushed = chains_[chain].push_head(value, limit, grace_);
     pin_.release();
     if (!pushed) return Push::kRefused;
-    hint.set();
+    bit.set();
     return Push::kDone;
   }
 
   // Pops at the head, or at the tail if the pin is taken.
-  T pop_own(uint32_t chain, bool victim, Hint<Platform> hint) {
+  T pop_own(uint32_t chain, bool victim, NonemptyBit<Platform> bit) {
     if (!pin_.try_take()) [[unlikely]]
-      return steal(chain, victim, hint);
+      return steal(chain, victim, bit);
     const T value = chains_[chain].pop_head(grace_);
     if (value != T{}) {
       Count& count = popped_[victim ? 1 : 0];
       count.store(count.load(std::memory_order_relaxed) + 1, std::memory_order_relaxed);
     }
     pin_.release();
-    if (value == T{}) review(chain, hint);
+    if (value == T{}) review(chain, bit);
     return value;
   }
 
-  [[gnu::noinline]] T steal(uint32_t chain, bool victim, Hint<Platform> hint) {
-    const T value = pop_tail(chain, hint);
+  [[gnu::noinline]] T steal(uint32_t chain, bool victim, NonemptyBit<Platform> bit) {
+    const T value = pop_tail(chain, bit);
     (value != T{} ? stolen_[victim ? 1 : 0] : misses_).fetch_add(1, std::memory_order_relaxed);
     return value;
   }
 
-  T pop_tail(uint32_t chain, Hint<Platform> hint) {
+  T pop_tail(uint32_t chain, NonemptyBit<Platform> bit) {
     const T value = chains_[chain].pop_tail(grace_);
-    if (value == T{}) review(chain, hint);
+    if (value == T{}) review(chain, bit);
     // Whoever unlinks rings also frees them, so they do not pile up between epochs.
     grace_.collect();
     return value;
@@ -92,14 +92,14 @@ class alignas(kPadding) Shard {
     sum.probes += locals + victims + misses_.load(std::memory_order_relaxed);
   }
 
-  // `hint_of` maps a chain's index to its Hint.
-  template <typename HintOf>
-  void reset_after_fork(HintOf&& hint_of) {
+  // `bit_of` maps a chain's index to its NonemptyBit.
+  template <typename BitOf>
+  void reset_after_fork(BitOf&& bit_of) {
     pin_.release();
     grace_.reset_after_fork();
     for (uint32_t chain = 0; chain < Chains; ++chain) {
       chains_[chain].reset_after_fork();
-      if (chains_[chain].has_rings() && size(chain) != 0) hint_of(chain).set();
+      if (chains_[chain].has_rings() && size(chain) != 0) bit_of(chain).set();
     }
   }
 
@@ -110,8 +110,8 @@ class alignas(kPadding) Shard {
   }
 
  private:
-  [[gnu::noinline]] void review(uint32_t chain, Hint<Platform> hint) {
-    hint.clear_unless([&] { return size(chain) != 0; });
+  [[gnu::noinline]] void review(uint32_t chain, NonemptyBit<Platform> bit) {
+    bit.clear_unless([&] { return size(chain) != 0; });
   }
 
   // Written by the owner.

@@ -10,7 +10,7 @@
 #include <span>
 
 #include "base/bits.hpp"
-#include "pool/hint.hpp"
+#include "pool/nonempty_bit.hpp"
 #include "pool/platform.hpp"
 #include "pool/shard.hpp"
 #include "pool/shard_range.hpp"
@@ -37,20 +37,20 @@ class ShardedPool {
   // Returns false if the value was not taken: the chain holds `limit` values, there is no memory,
   // or both this shard and its neighbour `within` the range are pinned.
   bool put(uint32_t shard, uint32_t lane, T value, uint32_t limit,
-           ShardRange within = {0, Platform::kShards}) {
+           ShardRange within = {0, Platform::kShards}, bool as_victim = false) {
     PoolShard* own = find(shard);
     if (own == nullptr) [[unlikely]]
       own = create(shard);
     if (own == nullptr) return false;
-    const uint32_t chain = local_chain(lane);
-    const Push result = own->push_head(chain, value, limit, hint(shard, chain));
+    const uint32_t chain = local_chain(lane) ^ (as_victim ? 1 : 0);
+    const Push result = own->push_head(chain, value, limit, nonempty_bit(shard, chain));
     if (result == Push::kPinTaken) [[unlikely]]
       return put_next_door(shard, chain, value, limit, within);
     return result == Push::kDone;
   }
 
   // Looks at the own head, other shards' tails, the own victim and other victims, in that order.
-  // `steal_order` lists ever wider ranges around `shard`. A miss with no hint set only reads.
+  // `steal_order` lists ever wider ranges around `shard`. A miss with no bit set only reads.
   T get(uint32_t shard, uint32_t lane, std::span<const ShardRange> steal_order) {
     const uint32_t local = local_chain(lane);
     const T value = pop_own(shard, local, false);
@@ -66,8 +66,8 @@ class ShardedPool {
 
   // Hands each victim to `sink`, which runs outside any pin and may use the pool. Returns how many.
   template <typename Sink>
-  size_t drop_victims(uint32_t lane, Sink&& sink) {
-    return drain_chains(local_chain(lane) ^ 1, sink, SIZE_MAX);
+  size_t drop_victims(uint32_t lane, Sink&& sink, size_t at_most = SIZE_MAX) {
+    return drain_chains(local_chain(lane) ^ 1, sink, at_most);
   }
 
   // As drop_victims, but goes on to the locals.
@@ -83,7 +83,7 @@ class ShardedPool {
     uint64_t bits = 0;
     for (uint32_t first = 0, end = shard_end(); first < end; first += kGroup) {
       // Relaxed: nothing is read on the strength of the answer.
-      const auto* words = &groups_[first / kGroup].hints[2 * size_t{lane}];
+      const auto* words = &groups_[first / kGroup].nonempty[2 * size_t{lane}];
       bits |= words[0].load(std::memory_order_relaxed) | words[1].load(std::memory_order_relaxed);
     }
     return bits != 0;
@@ -93,7 +93,7 @@ class ShardedPool {
   size_t size(uint32_t lane) {
     size_t total = 0;
     for (const uint32_t chain : {2 * lane, 2 * lane + 1}) {
-      any_hinted(chain, 0, shard_end(), [&](uint32_t index) {
+      any_nonempty(chain, 0, shard_end(), [&](uint32_t index) {
         total += find(index)->size(chain);
         return false;
       });
@@ -101,7 +101,15 @@ class ShardedPool {
     return total;
   }
 
-  // Retires the rings of empty chains, and frees those whose grace period is over.
+  // Retires the rings of one shard's empty chains, and frees those whose grace period is over.
+  // False if there is no such shard, nor any later one.
+  bool collect_rings(uint32_t index) {
+    if (index >= shard_end()) return false;
+    if (PoolShard* shard = find(index)) shard->collect_rings();
+    return true;
+  }
+
+  // The same for all.
   void collect_rings() {
     for_each_shard([](uint32_t, PoolShard& shard) { shard.collect_rings(); });
   }
@@ -125,7 +133,7 @@ class ShardedPool {
   // when it forks in a signal handler. Values that vanished threads had in hand are lost.
   void reset_after_fork() {
     for_each_shard([&](uint32_t index, PoolShard& shard) {
-      shard.reset_after_fork([&](uint32_t chain) { return hint(index, chain); });
+      shard.reset_after_fork([&](uint32_t chain) { return nonempty_bit(index, chain); });
     });
   }
 
@@ -137,16 +145,17 @@ class ShardedPool {
       discard(&shard);
       Group& group = groups_[index / kGroup];
       group.shards[index % kGroup].store(nullptr, std::memory_order_relaxed);
-      for (auto& word : group.hints) word.store(0, std::memory_order_relaxed);
+      for (auto& word : group.nonempty) word.store(0, std::memory_order_relaxed);
     });
   }
 
  private:
-  static constexpr uint32_t kGroup = std::min(Hint<Platform>::kShardsPerWord, Platform::kShards);
+  static constexpr uint32_t kGroup =
+      std::min(NonemptyBit<Platform>::kShardsPerWord, Platform::kShards);
 
   // All that a word's shards need lies together, so a small machine touches only the first group.
   struct Group {
-    typename Hint<Platform>::Word hints[2 * Lanes]{};  // by chain
+    typename NonemptyBit<Platform>::Word nonempty[2 * Lanes]{};  // by chain
     Atomic<PoolShard*> shards[kGroup]{};
   };
 
@@ -155,11 +164,11 @@ class ShardedPool {
     return 2 * lane + sides_[lane].load(std::memory_order_relaxed);
   }
 
-  Hint<Platform> hint(uint32_t shard, uint32_t chain) {
-    return {groups_[shard / kGroup].hints[chain], shard};
+  NonemptyBit<Platform> nonempty_bit(uint32_t shard, uint32_t chain) {
+    return {groups_[shard / kGroup].nonempty[chain], shard};
   }
 
-  // Acquire pairs with create(). A shard whose hint was seen set is never null.
+  // Acquire pairs with create(). A shard whose bit was seen set is never null.
   PoolShard* find(uint32_t shard) const {
     return groups_[shard / kGroup].shards[shard % kGroup].load(std::memory_order_acquire);
   }
@@ -196,14 +205,14 @@ class ShardedPool {
     for (const uint32_t index : {shard + 1, shard - 1}) {
       if (PoolShard* neighbour =
               index >= within.begin && index < within.end ? find(index) : nullptr) {
-        return neighbour->push_head(chain, value, limit, hint(index, chain)) == Push::kDone;
+        return neighbour->push_head(chain, value, limit, nonempty_bit(index, chain)) == Push::kDone;
       }
     }
     return false;
   }
 
   T pop_own(uint32_t shard, uint32_t chain, bool victim) {
-    const Hint<Platform> own = hint(shard, chain);
+    const NonemptyBit<Platform> own = nonempty_bit(shard, chain);
     return own.is_set() ? find(shard)->pop_own(chain, victim, own) : T{};
   }
 
@@ -219,14 +228,14 @@ class ShardedPool {
   T steal(uint32_t thief, uint32_t chain, bool victim, std::span<const ShardRange> order) {
     T value{};
     const auto probe = [&](uint32_t index) {
-      value = find(index)->steal(chain, victim, hint(index, chain));
+      value = find(index)->steal(chain, victim, nonempty_bit(index, chain));
       return value != T{};
     };
     uint32_t tried_begin = thief;
     uint32_t tried_end = thief + 1;
     for (const ShardRange range : order) {
-      if (any_hinted(chain, std::max<uint32_t>(range.begin, tried_end), range.end, probe) ||
-          any_hinted(chain, range.begin, std::min<uint32_t>(range.end, tried_begin), probe)) {
+      if (any_nonempty(chain, std::max<uint32_t>(range.begin, tried_end), range.end, probe) ||
+          any_nonempty(chain, range.begin, std::min<uint32_t>(range.end, tried_begin), probe)) {
         break;
       }
       tried_begin = range.begin;
@@ -238,11 +247,11 @@ class ShardedPool {
   template <typename Sink>
   size_t drain_chains(uint32_t chain, Sink& sink, size_t at_most) {
     size_t taken = 0;
-    any_hinted(chain, 0, shard_end(), [&](uint32_t index) {
+    any_nonempty(chain, 0, shard_end(), [&](uint32_t index) {
       PoolShard& shard = *find(index);
-      // A busy producer must not keep this going. The one try more is to clear the hint.
+      // A busy producer must not keep this going. The one try more is to clear the bit.
       for (uint32_t tries = shard.size(chain) + 1; tries != 0 && taken < at_most; --tries) {
-        const T value = shard.pop_tail(chain, hint(index, chain));
+        const T value = shard.pop_tail(chain, nonempty_bit(index, chain));
         if (value == T{}) break;
         sink(value);
         ++taken;
@@ -252,15 +261,15 @@ class ShardedPool {
     return taken;
   }
 
-  // Calls `test` for the shards in [begin, end) whose hint is set, until it returns true.
+  // Calls `test` for the shards in [begin, end) whose bit is set, until it returns true.
   template <typename Test>
-  bool any_hinted(uint32_t chain, uint32_t begin, uint32_t end, Test&& test) {
+  bool any_nonempty(uint32_t chain, uint32_t begin, uint32_t end, Test&& test) {
     end = std::min(end, shard_end());
     while (begin < end) {
       const uint32_t first = begin - begin % kGroup;
       const uint32_t stop = std::min(end, first + kGroup);
-      // Acquire: the shard was made before its hint was set.
-      uint64_t bits = groups_[first / kGroup].hints[chain].load(std::memory_order_acquire);
+      // Acquire: the shard was made before its bit was set.
+      uint64_t bits = groups_[first / kGroup].nonempty[chain].load(std::memory_order_acquire);
       for (bits &= bit_range(begin - first, stop - begin); bits != 0; bits &= bits - 1) {
         if (test(first + std::countr_zero(bits))) return true;
       }
@@ -278,7 +287,7 @@ class ShardedPool {
 
   Atomic<uint32_t> shard_end_{0};  // above the index of every shard that exists
   Atomic<uint8_t> sides_[Lanes]{};
-  // Hints are written often, the fields above hardly ever.
+  // The bits are written often, the fields above hardly ever.
   alignas(kPadding) Group groups_[Platform::kShards / kGroup];
 };
 

@@ -1,4 +1,5 @@
-// The reclaimer's use of the thread, which exists only so that an idle process gives memory back.
+// The reclaimer's use of the thread, which does its work while the program is idle or busy
+// elsewhere.
 #pragma once
 
 #include <atomic>
@@ -11,25 +12,22 @@ namespace poolalloc::reclaim {
 
 using thread::After;
 
-// In a program that has threads, one more is no surprise.
-inline constexpr size_t kThreadedHeapBytes = size_t{8} << 20;
-inline constexpr size_t kLoneHeapBytes = size_t{64} << 20;
-
 // Not 0 once the thread has found nothing to do. A slow path that sees it calls wake_thread.
 [[gnu::visibility("hidden")]] extern std::atomic<uint32_t> thread_dozing;
 
-// One of the two sizes above. A smaller heap gets no thread, and has no files read for it.
-size_t big_heap_bytes();
+// Whether the heap has ever been big enough to get the thread, and to have files read for it.
+bool heap_is_big();
 
-// Starts the thread if it is time to. For slow paths, with no Lock held. `heap_bytes` is the
-// resident memory that the thread could ever return.
-void consider_thread(After call, size_t heap_bytes);
+// Starts the thread if it is time to. For slow paths, with no Lock held.
+void consider_thread(After call);
 
 // Starts a thread that ages the object pools too, however small the heap is, or wakes it. Call it
 // after a pool has taken something in, with no Lock held. Cheap if the thread is awake.
 void request_thread_for_pools();
 
-// Safe anywhere.
-void wake_thread();
+// Ends its doze, or with `for_work` also its wait for the next epoch. Safe anywhere.
+void wake_thread(bool for_work = false);
+
+void reset_background_after_fork();
 
 }  // namespace poolalloc::reclaim

@@ -1,4 +1,4 @@
-// Bounds on idle memory that do not wait for epochs.
+// The soft limit, and how much idle memory it leaves room for.
 #pragma once
 
 #include <cstddef>
@@ -8,15 +8,22 @@ namespace poolalloc::reclaim {
 // The soft limit in force, or 0.
 size_t memory_limit();
 
-// From now on the cgroup's limit is ignored. 0 means none.
+// From now on the cgroup is ignored. 0 means no limit.
 void set_memory_limit(size_t bytes);
 
-// Takes the cgroup's limit unless one was set, and the system's setting for huge pages. It reads
-// files, but only once the heap has doubled or some epochs have passed: a container can be resized.
-void follow_system();
+// Reads the kernel's figures for the process and its cgroup from a few small files. Only with
+// `at_leisure` does it parse the mount table, if the cgroup is not in the usual place.
+void read_kernel_figures(bool at_leisure);
 
-// Sets the caches' budget, and releases idle memory if the heap grows beside it, is near the limit,
-// or holds much of it with no thread to return it.
-void enforce_bounds();
+// Whether the heap has grown so much that those figures are stale, or there are none.
+bool needs_reading();
+
+struct Allowance {
+  size_t idle_bytes;  // SIZE_MAX without a limit
+  bool is_short;      // the program's own blocks, or other processes, have taken the headroom
+};
+Allowance allowance_under_limit();
+
+void reset_limit_after_fork();
 
 }  // namespace poolalloc::reclaim

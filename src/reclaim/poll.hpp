@@ -1,9 +1,10 @@
-// How slow paths drive the reclaimer: they start and wake its thread, watch the limit, and run the
-// epochs themselves while there is no thread.
+// How slow paths drive the reclaimer: they start and wake its thread, watch the bounds, and take a
+// step now and then.
 #pragma once
 
 #include <cstddef>
 
+#include "cache/policy.hpp"
 #include "heap/usage.hpp"
 #include "reclaim/background.hpp"
 
@@ -16,13 +17,20 @@ void attend(After call);
 
 // Call at the end of each slow path, with no Lock held.
 inline void poll(After call) {
-  // Relaxed: see run_epochs.
-  if (--detail::poll_countdown < 0 || heap::moved_by_thread >= kMiB ||
+  // Relaxed: see background.cpp.
+  if (--detail::poll_countdown < 0 || heap::moved_by_thread >= policy::kBytesPerStep ||
       thread_dozing.load(std::memory_order_relaxed) != 0) {
     detail::attend(call);
   }
 }
 
-void reset_after_fork();
+// Sets the soft limit, and returns at once what no longer fits under it.
+void apply_memory_limit(size_t bytes);
+
+// The parent's huge pages may now break, so its thread must look at them.
+void resume_after_fork();
+
+// For the child. It is `interrupted` if a signal handler forked in the middle of malloc.
+void reset_after_fork(bool interrupted);
 
 }  // namespace poolalloc::reclaim

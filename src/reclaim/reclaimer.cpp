@@ -1,142 +1,144 @@
 // Rare code: see preload/rare_code.ld.
 #include "reclaim/reclaimer.hpp"
 
-#include "cache/budget.hpp"
-#include "cache/private_cache.hpp"
-#include "cache/shared.hpp"
-#include "heap/direct.hpp"
-#include "heap/usage.hpp"
+#include "cache/miss.hpp"
+#include "reclaim/amounts.hpp"
+#include "reclaim/background.hpp"
 #include "reclaim/clock.hpp"
+#include "reclaim/debt.hpp"
+#include "reclaim/inheritance.hpp"
 #include "reclaim/observer.hpp"
-#include "reclaim/tending.hpp"
-#include "reclaim/turn.hpp"
+#include "reclaim/pass.hpp"
+#include "reclaim/promotion.hpp"
+#include "reclaim/role.hpp"
 
 namespace poolalloc::reclaim {
 namespace {
 
-using heap::Domain;
-using heap::kChunkBytes;
-using heap::PageHeap;
-using heap::SizeClass;
+using Kind = Pass::Kind;
 
-// A span's free pages wait as long as idle pages do.
-constexpr int kSweepAge = 2;
+// The Role guards these.
+constinit Pass pass;
+constinit ChainAgeing ageing;
+constinit Promotion promotion;
 
-// A class is healed once its gaps are this share of its blocks in use. From the second share on, a
-// few cached blocks may be all that keeps many spans from emptying, and so they are dropped.
-constexpr size_t kHealedShare = 8;
-constexpr size_t kPinnedShare = 2;
-
-// Idle pages among used ones stay while they are under this share of those.
-constexpr size_t kToleratedShare = 32;
-
-// One epoch's work on a page heap is a few tens of milliseconds at most.
-constexpr size_t kEpochBytes = kGiB;
-constexpr size_t kEpochSpans = 32768;
-
+constinit std::atomic<heap::Domain*> growing_domain{nullptr};
+constinit std::atomic<uint64_t> epochs_due{0};
 constinit std::atomic<uint64_t> epochs_done{0};
-constinit Relaxed<bool> may_collapse;
+constinit Relaxed<bool> more_expected;
 
-template <typename Visit>
-void for_each_page_heap(Visit visit) {
-  heap::for_each_domain([&](Domain& domain) {
-    visit(domain.sparse);
-    visit(domain.filled);
-  });
+void set(uint32_t duty) { duties.fetch_or(duty); }
+void clear(uint32_t duty) { duties.fetch_and(~duty); }
+
+void end_epoch() { epochs_done.fetch_add(1, std::memory_order_relaxed); }
+
+// It does all that an epoch under way would have.
+void begin_release() {
+  if (pass.is_running(Kind::kEpoch)) end_epoch();
+  clear(Duty::kBeginRelease | Duty::kEpoch | Duty::kBeginPromotion);
+  pass.begin(Kind::kRelease);
+  set(Duty::kRelease);
 }
 
-// Resident, and in no block that the program or a private list has.
-size_t unused_bytes() {
-  size_t in_blocks = heap::direct_block_bytes();
-  heap::for_each_domain([&](const Domain& domain) {
-    in_blocks += excess(domain.used_bytes(), domain.gap_bytes() + domain.spare_bytes());
-  });
-  return excess(heap::usage.resident() + cache::chain_bytes(), in_blocks);
-}
-
-void heal(Domain& domain) {
-  Classes classes;
-  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
-    classes[c] = is_fragmented(domain, c, kHealedShare);
-    if (is_fragmented(domain, c, kPinnedShare)) cache::drop_chains(c);
+// Each `if` is one duty, the most urgent first. True if an epoch has ended.
+bool do_duties(Worker worker, Work& work) {
+  const auto due = [&](uint32_t duty) {
+    return (duties_of(worker) & duty) != 0 && !work.is_spent();
+  };
+  if (due(Duty::kFaultAhead)) {
+    clear(Duty::kFaultAhead);
+    fault_ahead(*growing_domain.load(std::memory_order_acquire));
   }
-  close_spans(domain, classes, false);
-}
-
-// So that their free pages can be swept, if the gaps in open spans exceed `tolerated` bytes.
-void close_all(Domain& domain, size_t tolerated) {
-  Classes classes;
-  size_t gaps = 0;
-  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
-    const size_t blocks = excess(domain.spans[c].free_blocks(), domain.spans[c].closed_blocks());
-    classes[c] = blocks != 0;
-    gaps += blocks * heap::kClasses[c].bytes;
+  if (due(Duty::kAgeing) && ageing.step(work)) clear(Duty::kAgeing);
+  if (due(Duty::kBeginRelease) && !pass.is_running(Kind::kRelease)) begin_release();
+  if (due(Duty::kRelease) && pass.step(work)) clear(Duty::kRelease);
+  if (due(Duty::kBeginEpoch) && !due(Duty::kRelease | Duty::kEpoch | Duty::kBeginPromotion) &&
+      work.spend_a_step()) {
+    clear(Duty::kBeginEpoch);
+    epochs_due.store(excess(epochs_due.load(), 1));
+    if (epochs_due.load() != 0) set(Duty::kBeginEpoch);
+    if (heap_is_big()) read_kernel_figures(worker == Worker::kThread);
+    consider_thawing();
+    pass.begin(Kind::kEpoch);
+    set(Duty::kEpoch);
   }
-  if (gaps > tolerated) close_spans(domain, classes, true);
-}
-
-// True if a later epoch will have more to do here.
-bool age(PageHeap& pages) {
-  const size_t aged = pages.age();
-  const size_t young = excess(pages.idle_bytes(), aged);
-  const size_t tolerated = std::min(pages.used_bytes(), heap::usage.resident()) / kToleratedShare;
-  size_t due = std::min(aged, kEpochBytes);
-  due = excess(due, release_chunks(pages, due));
-  Scraping scraping = {excess(due, tolerated), kSweepAge, kChunkBytes / 4, kEpochSpans};
-  scrape_chunks(pages, scraping);
-  return scraping.pending || scraping.spans_left == 0 || aged > kEpochBytes ||
-         (young != 0 && pages.idle_bytes() > std::min(tolerated, kChunkBytes - 1));
+  const bool ended = due(Duty::kEpoch) && pass.step(work);
+  if (ended) {
+    clear(Duty::kEpoch);
+    end_epoch();
+    if (heap_is_big()) set(Duty::kBeginPromotion);
+  } else if (due(Duty::kBeginPromotion) && work.spend_a_step()) {
+    clear(Duty::kBeginPromotion);
+    promotion.begin(pass.found_program_idle());
+    set(Duty::kPromotion);
+  }
+  if (due(Duty::kPromotion) && promotion.step(work, worker == Worker::kThread)) {
+    clear(Duty::kPromotion);
+  }
+  more_expected.set(pass.expects_more() || promotion.expects_more());
+  return ended;
 }
 
 }  // namespace
 
-bool run_epoch(bool wait) {
-  bool pending = true;
-  if (const Turn turn(wait); turn) {
-    const size_t returned_before = heap::usage.returned();
-    heap::current_epoch.add(1);
-    pending = cache::drain_lists();
-    pending |= cache::age_chains();
-    cache::budget.halve();
-    // With nothing in any cache, the program has been idle for an epoch.
-    const bool idle = !pending;
-    // Near the limit a huge page would soon be split again, and making it holds up releases.
-    const bool roomy = memory_limit() == 0 || heap::usage.resident() < memory_limit() / 6 * 5;
-    heap::for_each_domain([&](Domain& domain) {
-      domain.drop_spare();
-      domain.forget_peak();
-      heal(domain);
-      if (idle) close_all(domain, excess(domain.used_bytes(), domain.gap_bytes()) / 16);
-      pending |= age(domain.sparse);
-      pending |= age(domain.filled);
-      if (roomy) pending |= rejoin_chunks(domain.filled, may_collapse.get());
-    });
-    cache::collect_rings();
-    pending |= heap::usage.returned() != returned_before;
+void schedule_epochs(uint64_t count) {
+  epochs_due.store(std::min(epochs_due.load() + count, policy::kMostCaughtUpEpochs));
+  set(Duty::kBeginEpoch);
+}
+
+void schedule_release() { set(Duty::kBeginRelease); }
+
+void schedule_ageing(const cache::Classes& emptied) {
+  if (const Role role(false); role && (duties.load() & Duty::kAgeing) == 0) {
+    ageing.begin(emptied);
+    set(Duty::kAgeing);
   }
-  epochs_done.fetch_add(1, std::memory_order_relaxed);
+}
+
+void schedule_fault_ahead(heap::Domain& domain) {
+  growing_domain.store(&domain, std::memory_order_release);
+  set(Duty::kFaultAhead);
+}
+
+bool step(Worker worker) {
+  Work work;
+  if (has_debt()) pay_debt(work, (duties.load() & Duty::kEmptyingCaches) != 0);
+  if (duties_of(worker) == 0 || work.is_spent()) return true;
+  bool ended = false;
+  if (const Role role(false); role) {
+    ended = do_duties(worker, work);
+  } else {
+    return false;
+  }
+  if (ended) notify_observer(Moment::kEpoch);
+  return true;
+}
+
+bool expects_more() { return more_expected.get(); }
+
+bool run_epoch() {
+  if (const Role role(true); role) {
+    schedule_epochs(1);
+    while (duties_of(Worker::kThread) != 0) {
+      Work work(Work::kUnbounded);
+      do_duties(Worker::kThread, work);
+    }
+  }
   notify_observer(Moment::kEpoch);
-  return pending;
+  return expects_more();
 }
 
 uint64_t epochs() { return epochs_done.load(std::memory_order_relaxed); }
 
-size_t release_all(bool wait) {
+size_t release_all() {
   const size_t returned_before = heap::usage.returned();
-  if (const Turn turn(wait); turn) {
-    cache::drain_own_lists();
-    cache::drain_lists();
-    for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) cache::drop_chains(c);
-    heap::for_each_domain([](Domain& domain) {
-      domain.drop_spare();
-      close_all(domain, 0);
-    });
-    for_each_page_heap([](PageHeap& pages) {
-      release_chunks(pages, SIZE_MAX);
-      Scraping scraping = {SIZE_MAX, 0, kChunkBytes / 16, SIZE_MAX};
-      scrape_chunks(pages, scraping);
-    });
-    cache::collect_rings();
+  if (const Role role(true); role) {
+    // A confined program has no fences.
+    cache::hand_in_own_lists(cache::Classes().set());
+    begin_release();
+    Work work(Work::kUnbounded);
+    pass.step(work);
+    clear(Duty::kRelease);
   }
   notify_observer(Moment::kChange);
   return heap::usage.returned() - returned_before;
@@ -144,79 +146,44 @@ size_t release_all(bool wait) {
 
 // Each such release makes the program fault its working pages in again.
 size_t trim() {
-  constexpr uint32_t kMostInARow = 8;
   static constinit Relaxed<os::Nanoseconds> since;
   static constinit Relaxed<uint32_t> in_a_row;
   static constinit Relaxed<size_t> left_over;
-  if (const os::Nanoseconds time = now(); time - since.get() > 100 * os::kMillisecond) {
+  if (const os::Nanoseconds time = now(); time - since.get() > policy::kTrimTime) {
     since.set(time);
     in_a_row.set(0);
   }
-  if (in_a_row.get() >= kMostInARow && unused_bytes() < left_over.get() + kMiB) return 0;
+  if (in_a_row.get() >= policy::kTrimsInARow &&
+      unused_bytes() < left_over.get() + policy::kLeastTrimmedBytes) {
+    return 0;
+  }
   in_a_row.add(1);
   const size_t released = release_all();
   left_over.set(unused_bytes());
   return released;
 }
 
-size_t release_idle(size_t bytes, Urgency urgency) {
-  const Turn turn(urgency == Urgency::kDire);
-  if (!turn) return 0;
-  const bool pressed = urgency != Urgency::kThrifty;
-  size_t left = bytes;
-  heap::for_each_domain([](Domain& domain) { domain.drop_spare(); });
-  // Whole chunks first.
-  for (const bool scraping : {false, true}) {
-    for_each_page_heap([&](PageHeap& pages) {
-      if (left == 0 || pages.idle_bytes() == 0 || !(pressed || pages.may_shed())) return;
-      const size_t before = left;
-      if (!scraping) {
-        left = excess(left, release_chunks(pages, left));
-      } else if (pressed || &pages == &pages.domain().sparse) {
-        Scraping work = {left, 0, kChunkBytes / 8, 0};
-        scrape_chunks(pages, work);
-        left = work.idle_bytes;
-      }
-      pages.note_shedding(before - left);
-    });
+// At best a release unmaps all page heaps. If the kernel refuses even what would then be missing,
+// as it does a length that a client has made up, the heap is left in peace.
+bool release_for(size_t bytes) {
+  const size_t releasable = excess(heap::usage.mapped(), heap::direct_block_bytes());
+  if (const size_t missing = align_down(excess(bytes, releasable), os::page_size())) {
+    const uintptr_t trial = os::map(missing);
+    if (trial == 0) return false;
+    os::unmap(trial, missing);
   }
-  return bytes - left;
+  release_all();
+  return true;
 }
 
-void age_for_growth(size_t bytes) {
-  const Turn turn(false);
-  if (!turn) return;
-  if (cache::age_chains() && bytes > cache::chain_bytes()) cache::age_chains();
-  // A cached run is cheap to take again, and its pages can serve any size.
-  cache::drain_own_lists(heap::kSmallEnd, heap::kClassEnd);
-  // What a teardown has left behind goes at once.
-  const Domain& own = cache::domain_of(cache::current_site());
-  for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
-    const heap::ClassInfo& info = heap::kClasses[c];
-    if (own.spans[c].span_count() * info.span_bytes() < kChunkBytes) continue;
-    size_t blocks = 0;
-    heap::for_each_domain(
-        [&](const Domain& domain) { blocks += domain.spans[c].span_count() * info.span_blocks; });
-    if (is_fragmented(own, c, kPinnedShare) || cache::chained_blocks(c) > blocks / 2) {
-      cache::drain_own_lists(c, c + 1);
-      cache::drop_chains(c);
-    }
-  }
+// A vanished thread may have been anywhere in its step.
+void reset_reclaimer_after_fork() {
+  Role::reset_after_fork();
+  if (Role::is_mine() || duties.load() == 0) return;
+  duties.store(0);
+  epochs_due.store(0);
+  pass = {};
+  promotion = {};
 }
-
-size_t idle_page_bytes() {
-  size_t bytes = 0;
-  heap::for_each_domain(
-      [&](Domain& domain) { bytes += domain.idle_bytes() + domain.spare_bytes(); });
-  return bytes;
-}
-
-size_t idle_bytes() {
-  size_t bytes = idle_page_bytes() + cache::chain_bytes();
-  heap::for_each_domain([&](const Domain& domain) { bytes += domain.gap_bytes(); });
-  return bytes;
-}
-
-void allow_collapse() { may_collapse.set(true); }
 
 }  // namespace poolalloc::reclaim

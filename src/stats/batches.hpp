@@ -1,29 +1,32 @@
 // Finds every cached batch, for counting and checking. Exact while no other thread allocates.
 #pragma once
 
+#include "cache/chains.hpp"
 #include "cache/private_cache.hpp"
-#include "cache/shared.hpp"
 
 namespace poolalloc::stats {
 
-// Calls visit(node, batch) for the private lists and the batches in chains. Blocks that one node
-// has lent to another count for the borrower.
+// Calls visit(node, size class, batch) for the private lists and the batches in chains. Blocks that
+// one node has lent to another count for the borrower.
 template <typename Visit>
-void for_each_batch(cache::SizeClass size_class, Visit visit) {
+void for_each_batch(Visit visit) {
   for (cache::PrivateCache* owner = cache::first_cache(); owner != nullptr; owner = owner->next) {
-    for (uint32_t node = 0; node < std::min(owner->nodes, cache::node_count()); ++node) {
-      const cache::Tag tag = heap::make_tag(node, size_class);
-      visit(node, cache::Batch(owner->list(tag).get()));
-      if (size_class < heap::kSmallEnd)
-        visit(node, cache::Batch(owner->list(tag + heap::kClosed).get()));
-    }
+    if (owner->gate().load(std::memory_order_relaxed) == cache::PrivateCache::kEmpty) continue;
+    owner->for_each_list([&](cache::Tag tag) {
+      visit(heap::node_of(tag), heap::class_of(tag), cache::Batch(owner->list(tag).get()));
+    });
   }
-  cache::for_each_chained(
-      size_class,
-      [](void* context, uint32_t shard, cache::Batch batch) {
-        (*static_cast<Visit*>(context))(cache::node_of_shard(shard), batch);
-      },
-      &visit);
+  for (heap::SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
+    auto chained = [&](uint32_t shard, cache::Batch batch) {
+      visit(cache::node_of_shard(shard), c, batch);
+    };
+    cache::for_each_chained(
+        c,
+        [](void* context, uint32_t shard, cache::Batch batch) {
+          (*static_cast<decltype(chained)*>(context))(shard, batch);
+        },
+        &chained);
+  }
 }
 
 }  // namespace poolalloc::stats

@@ -1,8 +1,8 @@
 #include "stats/census.hpp"
 
+#include "cache/chains.hpp"
 #include "cache/lifecycle.hpp"
 #include "cache/private_cache.hpp"
-#include "cache/shared.hpp"
 #include "heap/direct.hpp"
 #include "heap/usage.hpp"
 #include "stats/batches.hpp"
@@ -12,30 +12,6 @@ namespace {
 
 using namespace cache;
 using namespace heap;
-
-struct Tally {
-  size_t backed_bytes;
-  size_t metadata_bytes;
-  size_t free_runs;
-};
-
-Tally tally(PageHeap& pages) {
-  Tally sum{};
-  pages.for_each_chunk([&](const Region& region, size_t chunk) {
-    size_t backed = 0;
-    for (size_t i = chunk * kChunkWords; i < (chunk + 1) * kChunkWords; ++i) {
-      const uint64_t free = region.bits[i].free.get();
-      sum.free_runs += std::popcount(free & ~(free >> 1 | region.bits[i + 1].free.get() << 63));
-      backed += std::popcount(region.bits[i].backed.load(std::memory_order_relaxed));
-    }
-    sum.backed_bytes += backed * kPageBytes;
-    // At most: only spans of many blocks have bitmaps.
-    sum.metadata_bytes +=
-        sizeof(ChunkMetadata::spans) + backed * sizeof(ChunkMetadata::free_bits) / kChunkPages;
-    return true;
-  });
-  return sum;
-}
 
 // Leaves each node's `in_use` at what is handed out to the caches or the program.
 void count_domain(Domain& domain, Census& census) {
@@ -53,11 +29,12 @@ void count_domain(Domain& domain, Census& census) {
     gaps += free * info.bytes;
   }
   size_t backed = 0;
-  for (PageHeap* pages : {&domain.filled, &domain.sparse}) {
-    const Tally sum = tally(*pages);
-    backed += sum.backed_bytes;
-    census.free_runs += sum.free_runs;
-    census.metadata += sum.metadata_bytes;
+  for (PageHeap* pages : {&domain.huge_pages, &domain.small_pages}) {
+    const size_t bytes = pages->backed_bytes.load(std::memory_order_relaxed);
+    backed += bytes;
+    // At most: only spans of many blocks have bitmaps.
+    census.metadata += pages->mapped_chunks() * sizeof(ChunkMetadata::spans) +
+                       bytes / (kChunkBytes / sizeof(ChunkMetadata::free_bits));
   }
   const size_t idle = domain.idle_bytes() + domain.spare_bytes();
   // Pages in use that are not resident lie in the gaps, but for the ends of a few runs.
@@ -70,21 +47,16 @@ void count_domain(Domain& domain, Census& census) {
   census.free_page_bytes += idle;
 }
 
-void count_caches(SizeClass size_class, Census& census) {
-  const bool small = size_class < kSmallEnd;
-  const size_t bytes = kClasses[size_class].bytes;
-  size_t blocks = 0;
-  for_each_batch(size_class, [&](uint32_t index, Batch batch) {
-    Census::Node& node = census.nodes[std::min<size_t>(index, census.node_count - 1)];
-    node.in_use = excess(node.in_use, batch.count() * bytes);
-    node.cached += batch.count() * bytes;
-    blocks += batch.count();
-  });
-  (small ? census.cached_block_bytes : census.free_page_bytes) += blocks * bytes;
-  if (!small) return;
+void count_batch(uint32_t index, SizeClass size_class, Batch batch, Census& census) {
+  const size_t bytes = batch.count() * kClasses[size_class].bytes;
+  Census::Node& node = census.nodes[std::min<size_t>(index, census.node_count - 1)];
+  node.in_use = excess(node.in_use, bytes);
+  node.cached += bytes;
+  (size_class < kSmallEnd ? census.cached_block_bytes : census.free_page_bytes) += bytes;
+  if (size_class >= kSmallEnd) return;
   Census::Class& counted = census.classes[size_class - kFirstClass];
-  counted.in_use = excess(counted.in_use, blocks * bytes);
-  counted.cached += blocks * bytes;
+  counted.in_use = excess(counted.in_use, bytes);
+  counted.cached += bytes;
 }
 
 }  // namespace
@@ -111,7 +83,8 @@ void take_census(Census& census) {
       counted.cached = static_cast<uint64_t>(static_cast<double>(counted.cached) * resident_share);
     }
   }
-  for (SizeClass c = kFirstClass; c < kClassEnd; ++c) count_caches(c, census);
+  for_each_batch(
+      [&](uint32_t node, SizeClass c, Batch batch) { count_batch(node, c, batch, census); });
   for (size_t i = 0; i < census.node_count; ++i) {
     Census::Node& node = census.nodes[i];
     node.resident = std::max(node.resident, node.in_use + node.cached);
@@ -130,6 +103,23 @@ void take_census(Census& census) {
   for (const PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
     census.batches.spans += cache->span_batches.get();
   }
+}
+
+size_t count_free_runs() {
+  size_t runs = 0;
+  for_each_domain([&](Domain& domain) {
+    for (PageHeap* pages : {&domain.huge_pages, &domain.small_pages}) {
+      ChunkCursor cursor;
+      pages->walk(cursor, [&](const Region& region, size_t chunk) {
+        for (size_t i = chunk * kChunkWords; i < (chunk + 1) * kChunkWords; ++i) {
+          const uint64_t free = region.bits[i].free.get();
+          runs += std::popcount(free & ~(free >> 1 | region.bits[i + 1].free.get() << 63));
+        }
+        return true;
+      });
+    }
+  });
+  return runs;
 }
 
 }  // namespace poolalloc::stats

@@ -47,7 +47,6 @@ struct Census {
   uint64_t cached_block_bytes;  // free blocks in private lists and chains
   uint64_t gap_bytes;           // free blocks in spans, between live ones
   uint64_t free_page_bytes;     // whole pages
-  uint64_t free_runs;           // a count
   uint64_t direct_blocks;       // a count of blocks with a mapping of their own
   uint64_t direct_bytes;
   Batches batches;
@@ -55,5 +54,8 @@ struct Census {
 };
 
 void take_census(Census& census);
+
+// Unlike a census, this takes longer as the heap grows.
+size_t count_free_runs();
 
 }  // namespace poolalloc::stats

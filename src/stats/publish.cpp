@@ -5,7 +5,7 @@
 #include "base/relaxed.hpp"
 #include "heap/usage.hpp"
 #include "os/metadata.hpp"
-#include "reclaim/reclaimer.hpp"
+#include "reclaim/amounts.hpp"
 #include "stats/census.hpp"
 #include "stats/record.hpp"
 
@@ -37,7 +37,7 @@ size_t distance(size_t a, size_t b) { return std::max(a, b) - std::min(a, b); }
 void publish() {
   if (busy.exchange(true, std::memory_order_acquire)) return;
   counted_resident.set(heap::usage.resident());
-  counted_idle.set(reclaim::idle_bytes());
+  counted_idle.set(reclaim::unused_bytes());
   if (workspace == nullptr) {
     workspace = static_cast<Workspace*>(os::allocate_metadata(sizeof(Workspace)));
   }
@@ -61,7 +61,7 @@ void publish_if_changed() {
   const size_t resident = heap::usage.resident();
   const size_t step = std::max(resident / 16, kUncountedBytes);
   if (distance(resident, counted_resident.get()) < step &&
-      distance(reclaim::idle_bytes(), counted_idle.get()) < step) {
+      distance(reclaim::unused_bytes(), counted_idle.get()) < step) {
     return;
   }
   counts_in_epoch.add(1);

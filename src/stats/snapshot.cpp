@@ -5,6 +5,7 @@
 #include "base/system_call.hpp"
 #include "reclaim/reclaimer.hpp"
 #include "stats/census.hpp"
+#include "thread/thread.hpp"
 #include "topology/topology.hpp"
 
 namespace poolalloc::stats {

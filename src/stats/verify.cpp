@@ -32,9 +32,8 @@ const char* verify_batch(SizeClass size_class, Batch batch) {
 const char* verify_grants() {
   for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) {
     size_t bytes = 0;
-    for (Tag tag = 0; tag < make_tag(std::min(cache->nodes, node_count()), 0); ++tag) {
-      bytes += Batch(cache->list(tag).get()).capacity() * class_bytes(tag);
-    }
+    cache->for_each_list(
+        [&](Tag tag) { bytes += Batch(cache->list(tag).get()).capacity() * class_bytes(tag); });
     if (bytes != cache->granted_bytes()) return "a cache's capacity is miscounted";
   }
   return nullptr;
@@ -46,10 +45,12 @@ const char* verify(PageHeap& pages) {
   const Guard guard(pages.lock());
   const char* fault = nullptr;
   size_t used = 0;
+  size_t backed = 0;
   size_t all_idle = 0;
   size_t run[2] = {};  // free and idle pages in a row, from the current one upwards
   uintptr_t above = 0;
-  pages.for_each_chunk([&](const Region& region, size_t index) {
+  ChunkCursor cursor;
+  pages.walk(cursor, [&](const Region& region, size_t index) {
     if (region.chunk_start(index + 1) != above) run[0] = run[1] = 0;
     above = region.chunk_start(index);
     size_t counts[2] = {};
@@ -64,8 +65,9 @@ const char* verify(PageHeap& pages) {
         size_t& length = run[idle ? 1 : 0];
         length = has(idle ? bits.idle() : bits.free.get()) ? std::min(length + 1, kMaxRunPages) : 0;
         counts[idle ? 1 : 0] += length != 0 ? 1 : 0;
-        if (!region.fits.may_fit(index, length, idle, false) ||
-            (page % kTilePages == 0 && !region.fits.may_fit(index, length, idle, true))) {
+        if (!pages.may_fit(region, index, idle ? Fit::kIdle : Fit::kFree, length) ||
+            (page % kTilePages == 0 &&
+             !pages.may_fit(region, index, idle ? Fit::kIdleTiles : Fit::kFreeTiles, length))) {
           fault = "a free run cannot be found";
         }
       }
@@ -75,11 +77,13 @@ const char* verify(PageHeap& pages) {
       fault = "a chunk's pages are miscounted";
     }
     used += chunk.pages.get() - counts[0];
+    backed += backed_bytes(region.chunk_start(index), kChunkBytes);
     all_idle += counts[1];
     return fault == nullptr;
   });
   if (fault != nullptr) return fault;
-  return used * kPageBytes == pages.used_bytes() && all_idle * kPageBytes == pages.idle_bytes()
+  return used * kPageBytes == pages.used_bytes() && all_idle * kPageBytes == pages.idle_bytes() &&
+                 backed == pages.backed_bytes.load()
              ? nullptr
              : "a page heap's pages are miscounted";
 }
@@ -116,22 +120,17 @@ const char* verify() {
   size_t resident = direct_block_bytes();
   const char* fault = verify_grants();
   for_each_domain([&](Domain& domain) {
-    for (PageHeap* pages : {&domain.filled, &domain.sparse}) {
+    for (PageHeap* pages : {&domain.huge_pages, &domain.small_pages}) {
       if (fault == nullptr) fault = verify(*pages);
-      pages->for_each_chunk([&](const Region& region, size_t chunk) {
-        resident += backed_bytes(region.chunk_start(chunk), kChunkBytes);
-        return true;
-      });
+      resident += pages->backed_bytes.load();
     }
     for (SizeClass c = kFirstClass; c < kSmallEnd && fault == nullptr; ++c) {
       fault = verify(domain.spans[c], make_tag(domain.node(), c));
     }
   });
-  for (SizeClass c = kFirstClass; c < kClassEnd; ++c) {
-    for_each_batch(c, [&](uint32_t, Batch batch) {
-      if (fault == nullptr) fault = verify_batch(c, batch);
-    });
-  }
+  for_each_batch([&](uint32_t, SizeClass size_class, Batch batch) {
+    if (fault == nullptr) fault = verify_batch(size_class, batch);
+  });
   if (fault != nullptr) return fault;
   return resident == usage.resident() ? nullptr : "the resident size is miscounted";
 }

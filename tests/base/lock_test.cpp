@@ -4,7 +4,12 @@
 #include <pthread.h>
 #include <sys/mman.h>
 
+#include <fstream>
+#include <thread>
+#include <vector>
+
 #include "base/bits.hpp"
+#include "os/memory.hpp"
 
 namespace poolalloc {
 namespace {
@@ -43,6 +48,70 @@ TEST(Lock, TellsApartThreadsThatAgreeInTheLow32Bits) {
   EXPECT_TRUE(lock.try_lock());
   lock.unlock();
   munmap(stacks, kApart + kMiB);
+}
+
+bool become_real_time(int priority) {
+  const sched_param parameter = {priority};
+  return pthread_setschedparam(pthread_self(), SCHED_FIFO, &parameter) == 0;
+}
+
+bool may_be_real_time() {
+  bool may = false;
+  std::thread([&] { may = become_real_time(1); }).join();
+  return may;
+}
+
+// The holder's effective priority, as the kernel shows it, is negative only while it is lent one.
+TEST(Lock, ARealTimeWaiterLendsTheHolderItsPriority) {
+  if (!may_be_real_time()) GTEST_SKIP() << "real-time scheduling is not permitted";
+  Lock::learn_thread_id();
+  const auto priority = [] {
+    std::ifstream status("/proc/thread-self/stat");
+    std::string field;
+    for (int i = 0; i < 18; ++i) status >> field;
+    return std::stoi(field);
+  };
+  static Lock lock;
+  lock.lock();
+  std::thread waiter([] {
+    become_real_time(1);
+    const Guard guard(lock);
+    EXPECT_TRUE(lock.held_by_caller());
+  });
+  for (int i = 0; i < 5000 && priority() >= 0; ++i) usleep(1000);
+  EXPECT_LT(priority(), 0);
+  lock.unlock();
+  waiter.join();
+  EXPECT_GE(priority(), 0);
+}
+
+TEST(Lock, ExcludesAmongSleepersAndLenders) {
+  Lock::learn_thread_id();
+  static Lock lock;
+  int counter = 0;
+  std::vector<std::thread> threads;
+  for (int id = 0; id < 6; ++id) {
+    threads.emplace_back([&, id] {
+      if (id % 3 == 0) become_real_time(1);
+      for (int round = 0; round < 2000; ++round) {
+        const Guard guard(lock);
+        const int seen = counter;
+        if (round % 8 == 0) usleep(1);
+        counter = seen + 1;
+      }
+    });
+  }
+  for (std::thread& thread : threads) thread.join();
+  EXPECT_EQ(counter, 6 * 2000);
+}
+
+TEST(Lock, AssertionsCheckThatOneIsHeldBriefly) {
+  if (!kAssertions) GTEST_SKIP() << "this build has no assertions";
+  static Lock first;
+  static Lock second;
+  const BriefGuard guard(first);
+  EXPECT_DEATH(const BriefGuard another(second), "assertion failed");
+  EXPECT_DEATH(os::map(kMiB), "assertion failed");
 }
 
 }  // namespace

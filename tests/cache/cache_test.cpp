@@ -1,9 +1,10 @@
+#include <map>
 #include <random>
 #include <thread>
 
 #include "cache/budget.hpp"
 #include "cache/lifecycle.hpp"
-#include "cache/shared.hpp"
+#include "cache/thread_cache.hpp"
 #include "heap/large.hpp"
 #include "heap/usage.hpp"
 #include "support/blocks.hpp"
@@ -54,7 +55,7 @@ class Cache : public test::WholeAllocator {
       Batch batch(0, 0, 1);
       batch.push(supply.back());
       supply.pop_back();
-      put_batch(current_site(), heap::class_for(kSize), batch);
+      put_batch(location_of(current_cpu()), heap::class_for(kSize), batch);
     });
   }
 };
@@ -62,10 +63,11 @@ class Cache : public test::WholeAllocator {
 TEST_F(Cache, LooksAtTheHeadThenStealsThenTakesVictimsThenSpans) {
   if (cpu_count() < 2) GTEST_SKIP() << "stealing needs two CPUs";
   std::thread([] {}).join();
+  topology::ensure_per_cpu();
   std::vector<void*> supply = allocate(8 * capacity(), kSize);
   drain_all();
   leave_batch_on(0, supply);
-  age_chains();
+  rotate_chains(heap::class_for(kSize));
   leave_batch_on(1, supply);
   leave_batch_on(0, supply);
 
@@ -83,18 +85,53 @@ TEST_F(Cache, LooksAtTheHeadThenStealsThenTakesVictimsThenSpans) {
   deallocate(supply);
 }
 
-TEST_F(Cache, BatchesSurviveExactlyOneEpochAsVictims) {
-  std::vector<void*> blocks = allocate(6 * capacity(), kSize);
-  drain_all();
-  deallocate(blocks);
-  EXPECT_TRUE(drain_lists());
-  const size_t chained = cached_blocks();
-  ASSERT_EQ(chained, blocks.size());
-  EXPECT_TRUE(age_chains());
-  EXPECT_EQ(cached_blocks(), chained);
-  EXPECT_FALSE(age_chains());
-  EXPECT_EQ(cached_blocks(), 0);
-  EXPECT_FALSE(drain_lists());
+TEST_F(Cache, AnOwnerThatIsAskedHandsItsListsInByItself) {
+  deallocate(allocate(100, kSize));
+  PrivateCache& own = thread_cache != nullptr ? *thread_cache : *thread_state.cpu_cache;
+  ASSERT_TRUE(own.ask());
+  api::deallocate(api::allocate(2 * kSize));
+  EXPECT_EQ(own.list(heap::class_for(kSize)).get(), 0);
+  PrivateCache::Fences fences;
+  EXPECT_EQ(own.take(fences), 0) << "it has been used since";
+  EXPECT_FALSE(fences.cpus || fences.threads);
+  EXPECT_NE(drop_victim(heap::class_for(kSize)), 0);
+}
+
+TEST_F(Cache, AfterAnyHistoryARunOfAllocationsAscends) {
+  for (const size_t size : {16, 48, 256}) {
+    for (const size_t count : {2000, 50000}) {
+      for (int round = 0; round < 4; ++round) deallocate(shuffled(allocate(count, size)));
+      const std::vector<void*> blocks = allocate(count, size);
+      size_t near = 0;
+      for (size_t i = 1; i < count; ++i) {
+        near += address_of(blocks[i]) - address_of(blocks[i - 1]) <= 512 ? 1 : 0;
+      }
+      EXPECT_GE(near, count * 9 / 10) << size << " x " << count;
+      deallocate(blocks);
+    }
+  }
+}
+
+TEST_F(Cache, BurstsInOrderStayInTheChains) {
+  for (int round = 0; round < 8; ++round) deallocate(allocate(2000, kSize));
+  const uint64_t before = census().batches.spans;
+  for (int round = 0; round < 20; ++round) deallocate(allocate(2000, kSize));
+  EXPECT_LE(census().batches.spans, before + 20);
+}
+
+TEST_F(Cache, ALinkThatIsOverwrittenAtEitherEndIsCaught) {
+  deallocate(allocate(100, kSize));
+  const auto overwrite = [&](size_t offset, auto value) {
+    const std::vector<void*> blocks = allocate(2, kSize);
+    deallocate(blocks);
+    std::memcpy(static_cast<char*>(blocks[1]) + offset, &value, sizeof value);
+    allocate(2, kSize);
+  };
+  for (const int32_t value : {0, 1, -1, 0x41414141, 0x7fff}) {
+    EXPECT_DEATH(overwrite(4, value), "corrupted free list") << value;
+  }
+  EXPECT_DEATH(overwrite(7, 'x'), "corrupted free list");
+  EXPECT_DEATH(overwrite(0, '\0'), "corrupted free list");
 }
 
 TEST_F(Cache, ListsAndChainsKeepToTheBudget) {
@@ -194,8 +231,7 @@ TEST_F(Cache, AChildRecountsListsThatWereChangingAtTheFork) {
   deallocate(allocate(100, kSize));
   const size_t bytes = list_bytes();
   first_cache()->granted += kMiB;
-  const Guard guard(cache_lock);
-  reopen_caches();
+  repair_caches_after_fork();
   EXPECT_EQ(list_bytes(), bytes);
 }
 
@@ -220,17 +256,24 @@ TEST_F(Cache, BlocksInFlightMayOutliveTheirTag) {
   EXPECT_EQ(heap::domain(0).spans[c].span_count(), 0);
 }
 
-TEST_F(Cache, TheFirstTinyBlocksShareNoCacheLineWithTheNext) {
-  // Without rseq, a thread's first blocks come singly, before it has a cache.
-  deallocate(allocate(100, kSize));
-  for (const size_t size : {16, 32, 48}) {
-    const std::vector<void*> blocks = allocate(8, size);
-    for (size_t i = 1; i < blocks.size(); ++i) {
-      EXPECT_GT(address_of(blocks[i]) / kLineBytes,
-                (address_of(blocks[i - 1]) + size - 1) / kLineBytes)
-          << size;
+TEST_F(Cache, NewThreadsShareNoCacheLineOnAWarmHeap) {
+  for (const size_t size : {16, 48, 80}) {
+    std::vector<void*> warm = allocate(20000, size);
+    std::vector<void*> firsts;
+    std::map<uintptr_t, int> user_of_line;
+    for (int thread = 0; thread < 16; ++thread) {
+      on_cpu(0, [&] {
+        api::deallocate(std::exchange(warm[thread], nullptr));
+        for (void* block : allocate(4, size)) {
+          firsts.push_back(block);
+          for (const uintptr_t byte : {address_of(block), address_of(block) + size - 1}) {
+            EXPECT_EQ(user_of_line.emplace(byte / kLineBytes, thread).first->second, thread);
+          }
+        }
+      });
     }
-    deallocate(blocks);
+    deallocate(firsts);
+    deallocate(warm);
   }
 }
 

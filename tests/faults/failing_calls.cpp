@@ -11,6 +11,7 @@
 #include "api/startup.hpp"
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
+#include "reclaim/background.hpp"
 #include "reclaim/reclaimer.hpp"
 #include "stamped_heap.hpp"
 #include "topology/table.hpp"

@@ -14,8 +14,8 @@
 #include "api/startup.hpp"
 #include "base/bits.hpp"
 #include "poolalloc/poolalloc.h"
+#include "reclaim/chunks.hpp"
 #include "reclaim/reclaimer.hpp"
-#include "reclaim/tending.hpp"
 #include "require.hpp"
 #include "stats/census.hpp"
 #include "stats/verify.hpp"
@@ -49,7 +49,11 @@ void verify_heap() {
 }
 
 // An epoch would drain the caches first. This changes the tags of the blocks in them.
-void close_spans() { reclaim::close_spans(heap::domain(0), reclaim::Classes().set(), true); }
+void close_spans() {
+  heap::ChunkCursor cursor;
+  reclaim::Work work(reclaim::Work::kUnbounded);
+  reclaim::close_spans(heap::domain(0).small_pages, cursor, cache::Classes().set(), true, work);
+}
 
 void move_to_cpu(size_t choice) {
   static const std::vector<int> cpus = [] {

@@ -1,7 +1,9 @@
-// Spans, large blocks, and the evidence that places them.
+// Spans, large blocks, and the pages that they get.
 #include <random>
 #include <set>
 
+#include "cache/policy.hpp"
+#include "heap/contents.hpp"
 #include "heap/direct.hpp"
 #include "support/heap.hpp"
 
@@ -9,6 +11,8 @@ namespace poolalloc::heap {
 namespace {
 
 using Spans = test::OwnDomain;
+using cache::place_large;
+using cache::resize_large;
 using test::all_bytes_are;
 using test::resident_bytes;
 
@@ -105,13 +109,14 @@ TEST_F(Spans, ASpanOfBorrowedPagesIsUsedUpBeforeTheNext) {
   EXPECT_LE(own().used_bytes() + neighbour.used_bytes(), 256 * 128 * 16 + 4 * kTileBytes);
 }
 
-TEST_F(Spans, HugePagesStartOnceTheHeapIsNoLongerSmall) {
-  if (!heap_is_small(kKiB, 512 * kKiB)) GTEST_SKIP() << "needs a process of its own";
-  // One block of each class takes more pages, but fills none.
-  for (SizeClass c = kFirstClass; c <= class_for(kKiB); ++c) take(c, 1);
-  const std::vector<uintptr_t> blocks = take(class_for(kKiB), 1024);
-  EXPECT_FALSE(is_filled(pointer_to(blocks[400])));
-  EXPECT_TRUE(is_filled(pointer_to(blocks.back())));
+TEST_F(Spans, OnlyDenseBlocksFaultHugePagesAndOnlyOnceThereAreMany) {
+  cache::inherited_dense_bytes.set(usage.dense());
+  const size_t enough = policy::kHugeFaultsFromBytes / kKiB;
+  const std::vector<uintptr_t> blocks = take(class_for(kKiB), enough + 1024);
+  EXPECT_FALSE(faults_huge_pages(pointer_to(blocks[enough - 1])));
+  EXPECT_TRUE(faults_huge_pages(pointer_to(blocks.back())));
+  EXPECT_FALSE(faults_huge_pages(pointer_to(take(class_for(8 * kKiB), 1).front())));
+  EXPECT_FALSE(faults_huge_pages(place_large(own(), {kMiB})));
 }
 
 using Large = test::OwnDomain;
@@ -119,25 +124,16 @@ using Large = test::OwnDomain;
 TEST_F(Large, ZeroedBlocksClearOnlyThePagesThatWereUsed) {
   SKIP_UNLESS_PURGING_WORKS();
   pages().give(touched(16), 16);
-  void* block = allocate_large(own(), {.bytes = 200 * kKiB, .zeroed = true});
-  if (!is_filled(block)) {
-    EXPECT_LE(resident_bytes(address_of(block), 200 * kKiB), 16 * kPageBytes);
-  }
+  void* block = place_large(own(), {.bytes = 200 * kKiB, .zeroed = true});
+  EXPECT_LE(resident_bytes(address_of(block), 200 * kKiB),
+            std::max(16 * kPageBytes, os::page_size()));
   EXPECT_TRUE(all_bytes_are(block, 200 * kKiB, 0));
 }
 
-TEST_F(Large, PagesThatAreMappedButNotResidentServeWhenNoMappingCanBeHad) {
-  using Source = PageHeap::Source;
-  ASSERT_NE(own().take_run(kTilePages, kPageBytes, false, Source::kAny), nullptr);
-  EXPECT_EQ(own().take_run(kChunkPages / 2, kPageBytes, false, Source::kIdle), nullptr);
-  EXPECT_NE(own().take_run(kChunkPages / 2, kPageBytes, false, Source::kMapped), nullptr);
-  EXPECT_EQ(own().take_run(kChunkPages, kPageBytes, false, Source::kMapped), nullptr);
-}
-
 TEST_F(Large, BlocksGrowInPlaceUntilTheyMeetANeighbour) {
-  void* block = allocate_large(own(), {64 * kKiB});
+  void* block = place_large(own(), {64 * kKiB});
   EXPECT_EQ(resize_large(block, 256 * kKiB, Resize::kExactly), block);
-  allocate_large(own(), {64 * kKiB});
+  place_large(own(), {64 * kKiB});
   EXPECT_EQ(resize_large(block, 300 * kKiB, Resize::kLoosely), nullptr);
   EXPECT_EQ(resize_large(block, 130 * kKiB, Resize::kLoosely), block);
   EXPECT_EQ(find_block(block).size, 144 * kKiB);
@@ -145,7 +141,7 @@ TEST_F(Large, BlocksGrowInPlaceUntilTheyMeetANeighbour) {
 
 TEST_F(Large, MappingsGrowByRemappingAndWobbleInPlace) {
   const size_t before = direct_block_bytes();
-  void* block = allocate_large(own(), {.bytes = 40 * kMiB, .growing = true});
+  void* block = place_large(own(), {.bytes = 40 * kMiB, .growing = true});
   std::memset(block, 4, kMiB);
   block = resize_large(block, 300 * kMiB, Resize::kLoosely);
   ASSERT_NE(block, nullptr);
@@ -164,7 +160,7 @@ TEST_F(Large, MappingsGrowByRemappingAndWobbleInPlace) {
 TEST_F(Large, BlocksHaveAnyAlignmentAndThePromisedSize) {
   for (size_t alignment = kMinAlignment; alignment <= 256 * kMiB; alignment *= 2) {
     for (const size_t bytes : {size_t{100}, 50 * kKiB, 3 * kMiB}) {
-      void* block = allocate_large(own(), {bytes, alignment});
+      void* block = place_large(own(), {bytes, alignment});
       ASSERT_NE(block, nullptr);
       EXPECT_EQ(address_of(block) % alignment, 0);
       EXPECT_EQ(find_block(block).size, usable_bytes(bytes, alignment));
@@ -175,7 +171,7 @@ TEST_F(Large, BlocksHaveAnyAlignmentAndThePromisedSize) {
 
 TEST_F(Large, AVeryAlignedBlockIsReused) {
   const auto use = [&] {
-    void* block = std::memset(allocate_large(own(), {4 * kMiB, 4 * kMiB}), 1, 4 * kMiB);
+    void* block = std::memset(place_large(own(), {4 * kMiB, 4 * kMiB}), 1, 4 * kMiB);
     release(block);
     return block;
   };
@@ -190,7 +186,7 @@ TEST_F(Large, ArraysStartInManyCacheLinesOfAPage) {
     std::vector<void*> blocks(32);
     std::multiset<size_t> lines;
     for (void*& block : blocks) {
-      block = allocate_large(own(), {bytes});
+      block = place_large(own(), {bytes});
       if (block == nullptr) GTEST_SKIP() << "the system does not overcommit a few GiB";
       lines.insert(address_of(block) % kPageBytes / kLineBytes);
     }
@@ -199,42 +195,83 @@ TEST_F(Large, ArraysStartInManyCacheLinesOfAPage) {
   }
 }
 
-class Placing : public test::OwnDomain {
+class Reuse : public test::OwnDomain {
  protected:
-  // Returns the bytes that went to the heap of filled blocks.
-  size_t allocate(size_t total, size_t bytes, size_t written, bool zeroed = false) {
-    size_t filled = 0;
-    for (size_t done = 0; done < total; done += bytes) {
-      void* block = allocate_large(own(), {.bytes = bytes, .zeroed = zeroed});
-      std::memset(block, 1, written);
-      filled += is_filled(block) ? bytes : 0;
-    }
-    return filled;
+  void SetUp() override {
+    SKIP_UNLESS_PURGING_WORKS();
+    if (os::page_size() > kPageBytes) GTEST_SKIP() << "the figures are for pages of 4 KiB";
   }
+
+  // Unlike mincore, it leaves out the kernel's page of zeros.
+  static size_t held() { return os::anonymous_bytes(); }
 };
 
-TEST_F(Placing, FollowsAProgramThatStopsFillingItsBlocksAndStartsAgain) {
-  EXPECT_GE(allocate(32 * kMiB, 256 * kKiB, 256 * kKiB), 28 * kMiB);
-  EXPECT_LE(allocate(256 * kMiB, 256 * kKiB, 100), 18 * kMiB);
-  EXPECT_GE(allocate(32 * kMiB, 256 * kKiB, 256 * kKiB), 24 * kMiB);
+TEST_F(Reuse, BlocksThatFollowATeardownDoNotKeepItsPagesAndLaterRoundsPayNothing) {
+  std::vector<void*> blocks(128);
+  const auto round = [&](size_t written) {
+    size_t resident = 0;
+    for (void*& block : blocks) {
+      block = std::memset(place_large(own(), {256 * kKiB}), 1, written);
+      resident += resident_bytes(address_of(block), 256 * kKiB);
+    }
+    for (void* block : blocks) release(block);
+    return resident;
+  };
+  round(256 * kKiB);
+  EXPECT_LE(round(1), 2 * blocks.size() * kPageBytes);
+  const size_t returned = usage.returned();
+  for (int i = 0; i < 3; ++i) round(256 * kKiB);
+  EXPECT_EQ(usage.returned(), returned);
 }
 
-TEST_F(Placing, KeepsTablesAndStacksApartFromBlocksThatAreFilled) {
-  size_t filled = 0;
-  size_t wasted = 0;
-  for (int round = 0; round < 256; ++round) {
-    filled += allocate(1, 128 * kKiB, 128 * kKiB);
-    wasted += allocate(1, 128 * kKiB, 8, true) + allocate(1, kMiB, 100);
+TEST_F(Reuse, ABigBlockThatIsBarelyUsedAndOftenReplacedStaysSmall) {
+  constexpr size_t kBytes = 16 * kMiB;
+  std::mt19937 random(1);
+  size_t sum = 0;
+  for (int round = 0; round < 4000; ++round) {
+    auto* block = static_cast<char*>(place_large(own(), {kBytes}));
+    for (int i = 0; i < 4; ++i) block[random() % kBytes] = 1;
+    if (round % 40 == 0) sum += resident_bytes(address_of(block), kBytes);
+    release(block);
   }
-  EXPECT_GE(filled, 28 * kMiB);
-  EXPECT_LE(wasted, 12 * kMiB);
+  EXPECT_LE(sum / 100, 2 * policy::kReusesPerWipe * 4 * kPageBytes);
 }
 
-TEST_F(Placing, AGuardPageIsNoObstacle) {
-  for (int round = 0; round < 64; ++round) {
-    void* stack = allocate_large(own(), {kMiB, os::page_size()});
-    ASSERT_EQ(mprotect(stack, kMiB, PROT_NONE), 0);
-    EXPECT_TRUE(round < 16 || !is_filled(stack));
+TEST_F(Reuse, ATableThatIsWrittenAllOverKeepsItsPagesAndAnEmptyOneDoesNot) {
+  const auto use = [&](size_t stride) {
+    auto* table = static_cast<char*>(place_large(own(), {.bytes = 3 * kMiB, .zeroed = true}));
+    EXPECT_TRUE(all_bytes_are(table, 3 * kMiB, 0));
+    for (size_t i = 0; i < 3 * kMiB; i += stride) table[i] = 1;
+    release(table);
+  };
+  use(kPageBytes);
+  const size_t returned = usage.returned();
+  for (int round = 0; round < 10; ++round) use(kPageBytes);
+  EXPECT_EQ(usage.returned(), returned);
+  const size_t full = held();
+  for (int round = 0; round < 2; ++round) use(3 * kMiB);
+  EXPECT_LE(held(), full - 2 * kMiB);
+}
+
+TEST_F(Reuse, ACopyMakesNoPageResidentForItsZeros) {
+  constexpr size_t kBytes = 3 * kMiB;
+  auto* from = static_cast<char*>(place_large(own(), {kBytes}));
+  auto* to = static_cast<char*>(place_large(own(), {kBytes}));
+  for (const size_t at : {size_t{0}, size_t{4095}, kMiB + 77, kBytes - 1}) from[at] = 5;
+  to[2 * kMiB] = 9;
+  const size_t before = held();
+  copy_sparsely(to, from, kBytes);
+  EXPECT_LE(held(), before + kBytes / 4);
+  EXPECT_EQ(std::memcmp(to, from, kBytes), 0);
+}
+
+TEST_F(Reuse, NoBlockInUseIsEverRead) {
+  for (const size_t bytes : {64 * kKiB, kMiB, 8 * kMiB}) {
+    for (int round = 0; round < 32; ++round) {
+      void* stack = place_large(own(), {bytes, kPageBytes});
+      ASSERT_EQ(resident_bytes(address_of(stack), bytes), 0);
+      ASSERT_EQ(mprotect(stack, bytes, PROT_NONE), 0);
+    }
   }
 }
 

@@ -105,7 +105,7 @@ TEST_F(Pages, TheTightestOfTheLowRunsIsTaken) {
   EXPECT_EQ(pages().take(20, kPageBytes, Source::kMapped), starts[1]);
 }
 
-TEST_F(Pages, ResidentPagesAreReusedFirst) {
+TEST_F(Pages, ASearchForResidentPagesPassesOverOthers) {
   SKIP_UNLESS_PURGING_WORKS();
   const uintptr_t cold = touched(32);
   touched(16);
@@ -113,7 +113,7 @@ TEST_F(Pages, ResidentPagesAreReusedFirst) {
   pages().give(cold, 32);
   pages().release(region_at(cold), chunk_index(cold));
   pages().give(warm, 64);
-  EXPECT_EQ(own().take_run(32, kPageBytes, false, Source::kAny)->start, warm);
+  EXPECT_EQ(pages().take(32, kPageBytes, Source::kIdle), warm);
 }
 
 TEST_F(Pages, PagesAreAgedOnlyWhileNobodyNeedsThem) {
@@ -187,8 +187,68 @@ TEST_F(Pages, TheWindowCoversAHeapOfManyRegions) {
   for (int i = 0; i < 24; ++i) {
     const uintptr_t start = pages().take(kMaxRunPages, kPageBytes, Source::kAny);
     if (start == 0) GTEST_SKIP() << "the system does not overcommit a few GiB";
-    ASSERT_LT((start - window().start) / kTileBytes, window().tiles.get());
+    ASSERT_TRUE(start >= window().low.get() && start < window().high.get());
   }
+}
+
+TEST(FitBounds, NoPlaceIsSearchedInVainTwice) {
+  static FitBounds<4096, 64, Fit::kUnmapped> bounds;
+  for (size_t place = 0; place < 4096; ++place) bounds.forget(place);
+  std::vector<size_t> searched;
+  const auto scan = [&](size_t pages) {
+    searched.clear();
+    return bounds.scan(Fit::kIdle, pages, 4096, [&](size_t place) {
+      searched.push_back(place);
+      return place == 4000 ? 20 : 5;
+    });
+  };
+  EXPECT_EQ(scan(30), 20);
+  EXPECT_EQ(searched.size(), 4096);
+  bounds.forget(7);
+  scan(10);
+  EXPECT_EQ(searched, (std::vector<size_t>{7, 4000}));
+}
+
+TEST_F(Pages, AWalkGoesOnWhereItStopped) {
+  for (int i = 0; i < 10; ++i) {
+    if (pages().take(kMaxRunPages, kPageBytes, Source::kAny) == 0) {
+      GTEST_SKIP() << "the system does not overcommit a few GiB";
+    }
+  }
+  std::vector<uintptr_t> visited;
+  int left = 0;
+  const auto visit = [&](const Region& region, size_t chunk) {
+    if (left-- == 0) return false;
+    visited.push_back(region.chunk_start(chunk));
+    return true;
+  };
+  ChunkCursor cursor;
+  do {
+    left = 7;
+  } while (!pages().walk(cursor, visit));
+  EXPECT_EQ(visited.size(), pages().mapped_chunks());
+  EXPECT_EQ(std::ranges::adjacent_find(visited, std::less_equal()), visited.end());
+}
+
+// A domain that is added while the locks are being let go has locks that were never taken.
+TEST_F(Pages, ForkLetsGoOfExactlyTheLocksThatItTook) {
+  static int balance = 0;
+  static bool added = false;
+  static std::atomic<bool> adding = false;
+  for_each_domain_lock([](Lock& lock) { lock.lock(), ++balance; });
+  std::thread adder([] {
+    adding = true;
+    added = add_domain(0, os::kNoNode) != nullptr;
+  });
+  while (!adding) std::this_thread::yield();
+  for_each_domain_lock([](Lock& lock) {
+    static bool first = true;
+    if (--balance >= 0) lock.unlock();
+    if (std::exchange(first, false)) usleep(50000);
+  });
+  adder.join();
+  EXPECT_TRUE(added);
+  EXPECT_EQ(balance, 0);
 }
 
 }  // namespace

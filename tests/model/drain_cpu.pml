@@ -1,20 +1,17 @@
-/* How drain_lists in src/cache takes the lists of CPUs: close every cache and clear its CPU's table
- * entries, fence once, then take each list and reopen its cache. Meanwhile threads pop, push and
- * exchange in restartable sequences, are preempted or migrated at any step, and attach on a miss.
- * Caches share nothing but the fence, so one stands for all.
+/* How the reclaimer gets the lists of a CPU, in src/cache/private_cache.cpp: it shuts the gate,
+ * fences, and takes the lists if the gate is still shut. Meanwhile threads pop, push and exchange in
+ * restartable sequences, are preempted or migrated at any step, and open the gate on a miss. Caches
+ * share nothing but the fence, so one stands for all.
  *
- * A list is the set of its blocks, one bit each. The CPU sees its own stores at once; the drainer
+ * A list is the set of its blocks, one bit each. The CPU sees its own stores at once; the reclaimer
  * sees them only once they have left the CPU's store buffer. */
 
 #define ALL_BLOCKS 3
 #define NOBODY 2
 
-mtype = { POP, PUSH, EXCHANGE };
+mtype = { POP, PUSH, EXCHANGE, OPEN, ASKED, BEING_TAKEN, EMPTY };
 
-bool locked; /* cache_lock */
-bool closed;
-bool pop_entry; /* false leads to the dummy list, which is both empty and full */
-bool push_entry;
+mtype gate = EMPTY;
 byte list;             /* as its CPU sees it */
 byte in_memory;        /* as other CPUs see it */
 byte running = NOBODY; /* whose sequence the kernel has not aborted */
@@ -25,14 +22,6 @@ inline check() {
   assert((list | held[0] | held[1]) == ALL_BLOCKS && list + held[0] + held[1] == ALL_BLOCKS)
 }
 
-inline lock() { d_step { !locked -> locked = true } }
-inline unlock() { locked = false }
-
-inline connect() {
-  pop_entry = true;
-  push_entry = true
-}
-
 proctype user(byte me) {
   mtype operation;
   byte seen, block;
@@ -41,7 +30,7 @@ proctype user(byte me) {
   :: atomic {
        if :: operation = POP :: held[me] != 0 -> operation = PUSH :: operation = EXCHANGE fi;
        running = me; /* preempts whoever was there */
-       open = (operation == POP -> pop_entry : push_entry)
+       open = (gate == OPEN)
      }
      seen = (running == me && open -> list : 0);
      /* The commit: one store, computed from what was seen. */
@@ -62,11 +51,9 @@ proctype user(byte me) {
 }
 
 /* Any thread that missed there, however long ago and wherever it runs by now. */
-proctype attacher() {
+proctype opener() {
   do
-  :: lock();
-     if :: !closed -> connect() :: else fi;
-     unlock()
+  :: d_step { gate != OPEN && gate != BEING_TAKEN -> gate = OPEN }
   od
 }
 
@@ -84,28 +71,27 @@ inline fence() {
   }
 }
 
-proctype drainer() {
+inline ask() { d_step { gate = (gate == OPEN -> ASKED : gate) } }
+
+proctype reclaimer() {
   byte taken;
   do
-  :: lock();
-     closed = true;
-     pop_entry = false;
-     push_entry = false;
-     unlock();
+  :: ask();
      fence();
-     lock();
-     taken = in_memory;
-     /* The blocks come back into use by way of the chains. */
-     d_step { list = 0; in_memory = 0; held[0] = held[0] | taken; taken = 0; check() }
-     closed = false;
-     connect();
-     unlock()
+     if
+     :: d_step { gate == ASKED -> gate = BEING_TAKEN }
+        taken = in_memory;
+        /* The blocks come back into use by way of the chains. */
+        d_step { list = 0; in_memory = 0; held[0] = held[0] | taken; taken = 0; check() }
+        gate = EMPTY
+     :: gate != ASKED
+     fi
   od
 }
 
 init {
   atomic {
     held[0] = ALL_BLOCKS;
-    run user(0); run user(1); run attacher(); run store_buffer(); run drainer()
+    run user(0); run user(1); run opener(); run store_buffer(); run reclaimer()
   }
 }

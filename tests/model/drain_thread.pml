@@ -1,17 +1,15 @@
-/* How drain_lists in src/cache takes the lists of threads without rseq. The owner sets `busy` and
- * reads `closed` with no barrier between, so its store may still be in its store buffer. The
- * drainer sets `closed`, fences if the cache has an owner, and gives up if it finds `busy`. At any
- * time the owner may exit, and a new thread take the cache over. */
+/* How the reclaimer gets the lists of a thread without rseq, in src/cache/private_cache.cpp. The
+ * owner sets `busy` and reads the gate with no barrier between, so its store may still be in its
+ * store buffer. The reclaimer shuts the gate, fences if the cache has an owner, and gives up if it
+ * finds `busy`. At any time the owner may exit, and a new thread take the cache over. */
 
-bool locked; /* cache_lock */
+mtype = { OPEN, ASKED, BEING_TAKEN, EMPTY };
+
+mtype gate = EMPTY;
 bool owned;
-bool closed;
-bool busy;                           /* as the drainer sees it */
+bool busy;                           /* as the reclaimer sees it */
 chan store_buffer = [3] of { bool }; /* the owner's stores to `busy`, oldest first */
 byte at_the_list;
-
-inline lock() { d_step { !locked -> locked = true } }
-inline unlock() { locked = false }
 
 inline touch_list() {
   at_the_list++;
@@ -19,12 +17,10 @@ inline touch_list() {
   at_the_list--
 }
 
-/* Taking the lock is a barrier. */
+/* This store and the exchange on the gate are barriers. */
 inline set_owned(value) {
   empty(store_buffer);
-  lock();
-  owned = value;
-  unlock()
+  owned = value
 }
 
 active proctype owner() {
@@ -32,8 +28,9 @@ active proctype owner() {
   :: set_owned(true);
      do
      :: store_buffer ! true;
-        if :: !closed -> touch_list() :: else fi;
+        if :: gate == OPEN -> touch_list() :: else fi;
         store_buffer ! false
+     :: d_step { empty(store_buffer) && gate != BEING_TAKEN -> gate = OPEN }
      :: break
      od;
      set_owned(false)
@@ -49,21 +46,19 @@ active proctype memory() {
 /* membarrier with PRIVATE_EXPEDITED: returns once the owner's earlier stores are visible. */
 inline fence() { empty(store_buffer) }
 
-active proctype drainer() {
-  bool needs_fence, fenced;
+active proctype reclaimer() {
+  bool fenced;
   do
-  :: lock();
-     closed = true;
-     needs_fence = owned;
-     unlock();
+  :: d_step { gate = (gate == OPEN -> ASKED : gate) }
      if
-     :: !needs_fence -> fenced = true
-     :: needs_fence -> fence(); fenced = true
-     :: needs_fence -> fenced = false /* the kernel refuses */
+     :: !owned -> fenced = true
+     :: owned -> fence(); fenced = true
+     :: owned -> fenced = false /* the kernel refuses */
      fi;
-     lock();
-     if :: (fenced || !owned) && !busy -> touch_list() :: else fi;
-     closed = false;
-     unlock()
+     if
+     :: d_step { fenced && gate == ASKED -> gate = BEING_TAKEN }
+        if :: !busy -> touch_list(); gate = EMPTY :: else -> gate = ASKED fi
+     :: !fenced || gate != ASKED
+     fi
   od
 }

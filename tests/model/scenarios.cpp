@@ -125,7 +125,7 @@ class Grace : public OnChain {
 
 class OnPool : public Scenario {
  public:
-  // What is left is found through the hints alone, so a lost hint is a lost value.
+  // What is left is found through the nonempty bits alone, so a lost nonempty bit is a lost value.
   ~OnPool() override {
     while (get(0)) {
     }
@@ -154,10 +154,10 @@ class Pin : public OnPool {
   }
 };
 
-// A push races with two threads that find the chain empty and clear its hint.
-class Hint : public OnPool {
+// A push races with two threads that find the chain empty and clear its nonempty bit.
+class Nonempty : public OnPool {
  public:
-  Hint() {
+  Nonempty() {
     put(0, 1);
     get(0);
   }
@@ -202,8 +202,8 @@ Scenario* make() {
 
 std::span<const NamedScenario> scenarios() {
   static constexpr NamedScenario kAll[] = {
-      {"dequeue", make<Dequeue>}, {"chain", make<Chain>}, {"grace", make<Grace>},
-      {"pin", make<Pin>},         {"hint", make<Hint>},   {"rotation", make<Rotation>}};
+      {"dequeue", make<Dequeue>}, {"chain", make<Chain>},       {"grace", make<Grace>},
+      {"pin", make<Pin>},         {"nonempty", make<Nonempty>}, {"rotation", make<Rotation>}};
   return kAll;
 }
 

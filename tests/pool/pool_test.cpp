@@ -364,7 +364,7 @@ TEST_F(ShardedPoolTest, ProbesPerMissStayFlatFrom8To512Shards) {
       ASSERT_EQ(pool.get(0, 0, order), 1U);
       for (int miss = 0; miss < 10; ++miss) ASSERT_EQ(pool.get(0, 0, order), 0U);
     }
-    // One for the steal, and one for the first miss, which clears the hint.
+    // One for the steal, and one for the first miss, which clears the nonempty bit.
     EXPECT_EQ(pool.counters().probes - before, 2000U) << shards << " shards";
   }
 }

@@ -4,7 +4,7 @@
 #include "cache/lifecycle.hpp"
 #include "heap/usage.hpp"
 #include "reclaim/reclaimer.hpp"
-#include "reclaim/turn.hpp"
+#include "reclaim/role.hpp"
 #include "support/blocks.hpp"
 #include "support/pages.hpp"
 
@@ -30,7 +30,7 @@ class Reclaim : public test::WholeAllocator {
 
   // Takes enough slow paths for the clock to be read.
   static void keep_busy() {
-    for (int i = 0; i < 1000; ++i) api::deallocate(api::allocate(3 * kMiB));
+    for (int i = 0; i < 2000; ++i) api::deallocate(api::allocate(3 * kMiB));
   }
 };
 
@@ -41,6 +41,16 @@ TEST_F(Reclaim, ReturnsABurstWithinFourEpochsAndThenHasNothingToDo) {
   EXPECT_EQ(usage.resident(), 0);
   EXPECT_FALSE(run_epoch());
   EXPECT_EQ(usage.mapped(), 0);
+}
+
+TEST_F(Reclaim, BatchesSurviveExactlyOneEpochAsVictims) {
+  const std::vector<void*> blocks = allocate(2000, 64);
+  drain_all();
+  deallocate(blocks);
+  run_epoch();
+  EXPECT_EQ(census().cached_block_bytes, blocks.size() * 64);
+  run_epoch();
+  EXPECT_EQ(census().cached_block_bytes, 0);
 }
 
 TEST_F(Reclaim, ReturnsThePagesBetweenSurvivors) {
@@ -146,7 +156,7 @@ TEST_F(Reclaim, AnAtforkHandlerDoesNotWaitForTheReclaimer) {
   deallocate(burst(kMiB));
   std::atomic<int> step = 0;
   std::thread reclaimer([&] {
-    const Turn turn(true);
+    const Role role(true);
     step = 1;
     for (int i = 0; i < 5000 && step != 2; ++i) usleep(1000);
     step = 3;
@@ -175,13 +185,13 @@ TEST_F(Reclaim, NearTheLimitPagesGoBackAtOnce) {
   EXPECT_LE(usage.resident(), 16 * kMiB);
 }
 
-TEST_F(Reclaim, AtTheLimitAThreadWaitsForABusyReclaimer) {
+TEST_F(Reclaim, TheLimitHoldsWhileTheReclaimerIsBusy) {
   const std::vector<void*> blocks = allocate(40, kMiB);
   for (void* block : blocks) std::memset(block, 1, kMiB);
   set_memory_limit(16 * kMiB);
   std::atomic<bool> busy = false;
   std::thread reclaimer([&] {
-    const Turn turn(true);
+    const Role role(true);
     busy = true;
     usleep(100000);
   });

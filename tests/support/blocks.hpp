@@ -9,8 +9,9 @@
 #include "api/allocate.hpp"
 #include "api/startup.hpp"
 #include "base/options.hpp"
+#include "cache/chains.hpp"
 #include "cache/private_cache.hpp"
-#include "cache/shared.hpp"
+#include "cache/thread_state.hpp"
 #include "reclaim/clock.hpp"
 #include "stats/census.hpp"
 #include "stats/verify.hpp"
@@ -25,6 +26,8 @@ class WholeAllocator : public testing::Test {
     reclaim::set_clock([] { return time_.load(); });
     sched_getaffinity(0, sizeof allowed_, &allowed_);
     move_to_cpu(0);
+    // Past the calls in which a thread is new.
+    cache::thread_state.slow_paths += policy::kFirstCalls + 1;
     api::release_memory();
   }
 
@@ -61,8 +64,17 @@ class WholeAllocator : public testing::Test {
     for (void* block : blocks) api::deallocate(block);
   }
 
+  // Sends all private lists to the chains, as victims. One caller at a time.
+  static void take_lists() {
+    for (auto* owner = cache::first_cache(); owner != nullptr; owner = owner->next) owner->ask();
+    cache::PrivateCache::Fences fences;
+    for (auto* owner = cache::first_cache(); owner != nullptr; owner = owner->next) {
+      owner->take(fences);
+    }
+  }
+
   static void drain_all() {
-    cache::drain_lists();
+    take_lists();
     for (heap::SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) cache::drop_chains(c);
   }
 

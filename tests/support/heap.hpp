@@ -1,12 +1,13 @@
-// A fixture for tests of the heap alone. Each test has a domain of its own.
+// A fixture for tests of the heap and of placement, without caches. Each test has a domain of its
+// own.
 #pragma once
 
 #include <gtest/gtest.h>
 
 #include <vector>
 
+#include "cache/placement.hpp"
 #include "heap/block_return.hpp"
-#include "heap/large.hpp"
 #include "heap/usage.hpp"
 #include "stats/verify.hpp"
 #include "support/pages.hpp"
@@ -16,14 +17,14 @@ namespace poolalloc::test {
 class OwnDomain : public testing::Test {
  protected:
   OwnDomain() {
-    if (window_.tags == nullptr) heap::open_window(window_);
+    if (window_.tags == 0) heap::open_window(window_);
     // On a node of its own, so that it borrows no pages from an earlier test's.
     own_ = heap::add_domain(heap::domain_count() % heap::kMaxNodes, os::kNoNode);
   }
 
   void TearDown() override {
-    EXPECT_STREQ(stats::verify(own().sparse), nullptr);
-    EXPECT_STREQ(stats::verify(own().filled), nullptr);
+    EXPECT_STREQ(stats::verify(own().small_pages), nullptr);
+    EXPECT_STREQ(stats::verify(own().huge_pages), nullptr);
     for (heap::SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
       EXPECT_STREQ(stats::verify(own().spans[c], heap::make_tag(own().node(), c)), nullptr);
     }
@@ -31,7 +32,7 @@ class OwnDomain : public testing::Test {
 
   static const heap::Window& window() { return window_; }
   heap::Domain& own() const { return *own_; }
-  heap::PageHeap& pages() const { return own_->sparse; }
+  heap::PageHeap& pages() const { return own_->small_pages; }
 
   uintptr_t touched(size_t count, int value = 1) const {
     const uintptr_t start = pages().take(count, heap::kPageBytes, heap::PageHeap::Source::kAny);
@@ -45,7 +46,7 @@ class OwnDomain : public testing::Test {
     while (blocks.size() < count) {
       heap::BlockGroup groups[4];
       heap::Carving carving = {count - blocks.size(), groups};
-      domain.take_blocks(c, carving);
+      cache::take_blocks(domain, c, carving);
       for (const heap::BlockGroup group : std::span(groups, carving.filled)) {
         for (uint64_t mask = group.mask; mask != 0; mask &= mask - 1) {
           blocks.push_back(group.base + std::countr_zero(mask) * heap::kClasses[c].bytes);
@@ -66,11 +67,11 @@ class OwnDomain : public testing::Test {
   // Past the caches.
   static void release(void* block) {
     heap::Block freed{};
-    if (heap::Span* span = heap::free_large(block, freed)) heap::Domain::give_run(*span);
+    if (heap::Span* span = cache::free_large(block, freed)) heap::Domain::give_run(*span);
   }
 
-  bool is_filled(const void* block) const {
-    return heap::region_at(address_of(block)).owner == &own().filled;
+  bool faults_huge_pages(const void* block) const {
+    return heap::region_at(address_of(block)).owner == &own().huge_pages;
   }
 
  private:

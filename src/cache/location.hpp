@@ -6,7 +6,7 @@
 
 namespace poolalloc::cache {
 
-struct Site {
+struct Location {
   uint32_t node;  // as the heap numbers them
   uint32_t shard;
   // Not its steal order: copying a span would have to wait for every pending store.
@@ -18,7 +18,7 @@ namespace detail {
 inline constinit std::atomic<uint8_t> heap_nodes[topology::kMaxNodes] = {};
 }  // namespace detail
 
-inline Site site_of(uint32_t cpu) {
+inline Location location_of(uint32_t cpu) {
   const topology::Table& table = topology::current_table();
   const uint32_t shard = table.shard_of(cpu);
   const topology::ShardEntry& entry = table.shards[shard];
@@ -31,11 +31,12 @@ inline uint32_t node_of_shard(uint32_t shard) {
   return detail::heap_nodes[table.shards[shard % table.shards.size()].node].load();
 }
 
-// Where the calling thread was a moment ago.
-Site current_site();
+// Where the calling thread was a moment ago, also without rseq.
+uint32_t current_cpu();
 
-// The site's own domain, once the heap is big enough to afford it. Until then, its node's first.
-heap::Domain& domain_of(const Site& site);
+// Its own domain, once the heap is big enough to afford it. Until then, its node's first. One that
+// is frozen is replaced.
+heap::Domain& domain_of(const Location& location);
 
 pool::ShardRange shards_of(uint32_t node);
 uint32_t node_count();

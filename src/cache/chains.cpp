@@ -1,8 +1,10 @@
-#include "cache/shared.hpp"
+#include "cache/chains.hpp"
 
 #include <utility>
 
 #include "cache/budget.hpp"
+#include "cache/placement.hpp"
+#include "cache/thread_state.hpp"
 #include "pool/sharded_pool.hpp"
 
 namespace poolalloc::cache {
@@ -12,22 +14,23 @@ constinit pool::ShardedPool<uint64_t, heap::kClassEnd> chains;
 
 // A batch in a chain needs no room, and says in those bits whom it was charged to.
 struct Entry {
-  static constexpr int kCheapShift = 8;
+  static constexpr int kOrderedShift = 8;
   static constexpr int kShardShift = 9;
   static_assert(pool::kMaxShards << kShardShift <= os::rseq::kLinkCheckMask);
 
-  static Entry of(Batch batch, uint32_t shard, bool cheap) {
+  static Entry of(Batch batch, uint32_t shard, bool ordered) {
     return {batch.first() << os::rseq::kAddressShift | shard << kShardShift |
-            (cheap ? 1U : 0U) << kCheapShift | batch.count()};
+            (ordered ? 1U : 0U) << kOrderedShift | batch.count()};
   }
   size_t count() const { return word & Batch::kMaxCapacity; }
+  bool is_ordered() const { return (word >> kOrderedShift) % 2 != 0; }
   uint32_t shard() const { return (word & os::rseq::kLinkCheckMask) >> kShardShift; }
   Batch batch() const {
     return {(word & ~os::rseq::kLinkCheckMask) >> os::rseq::kAddressShift, count(), count()};
   }
   ptrdiff_t charge(SizeClass size_class) const {
-    return static_cast<ptrdiff_t>(count() * heap::kClasses[size_class].bytes >>
-                                  2 * (word >> kCheapShift & 1));
+    const size_t bytes = count() * heap::kClasses[size_class].bytes;
+    return static_cast<ptrdiff_t>(is_ordered() ? bytes / policy::kOrderedChargeShare : bytes);
   }
 
   uint64_t word;
@@ -80,74 +83,84 @@ class InsidePool {
 
 // A thread that keeps changing node has no placement to lose, and leaves batches everywhere.
 bool may_leave_node(uint32_t node) {
-  constexpr uint32_t kMovesOfAWanderer = 4;
-  if (const uint32_t epoch = heap::current_epoch.get(); travels.epoch != epoch) {
-    travels = {epoch, travels.node, std::min(travels.moves, 4 * kMovesOfAWanderer) / 2};
+  ThreadState& thread = thread_state;
+  if (const uint32_t epoch = heap::current_epoch.get(); thread.moves_epoch != epoch) {
+    thread.moves_epoch = epoch;
+    thread.moves = std::min(thread.moves / 2, 2 * policy::kWanderingMoves);
   }
-  if (std::exchange(travels.node, node) != node) ++travels.moves;
-  return travels.moves >= kMovesOfAWanderer || heap::is_lent_abroad(chain_bytes());
-}
-
-auto to_heap(SizeClass size_class) {
-  return [size_class](uint64_t word) { redeem({word}, size_class).return_to_heap(size_class); };
+  if (std::exchange(thread.node, node) != node) ++thread.moves;
+  return thread.moves >= policy::kWanderingMoves || is_lent_abroad(chain_bytes());
 }
 
 }  // namespace
 
-Batch get_batch(const Site& site, SizeClass size_class) {
+Batch get_batch(const Location& location, SizeClass size_class) {
   const InsidePool inside;
-  uint64_t word = chains.get(site.shard, size_class, site.entry->steal_order());
-  if (word == 0 && node_count() != 1 && may_leave_node(site.node)) {
+  uint64_t word = chains.get(location.shard, size_class, location.entry->steal_order());
+  if (word == 0 && node_count() != 1 && may_leave_node(location.node)) {
     constexpr pool::ShardRange kWholeMachine[] = {{0, pool::kMaxShards}};
-    word = chains.get(site.shard, size_class, kWholeMachine);
+    word = chains.get(location.shard, size_class, kWholeMachine);
   }
   return word != 0 ? redeem({word}, size_class) : Batch();
 }
 
-void put_batch(const Site& site, Tag tag, Batch batch, Charge kind) {
+void put_batch(const Location& location, Tag tag, Batch batch, Charge kind) {
+  POOLALLOC_ASSERT(!batch.empty() && heap::class_of(tag) != 0);
   const SizeClass size_class = heap::class_of(tag);
   const uint32_t node = heap::node_of(tag);
   const pool::ShardRange shards = shards_of(node);
-  const uint32_t shard =
-      node == site.node ? site.shard : shards.begin + site.shard % (shards.end - shards.begin);
-  const Entry entry = Entry::of(batch, shard, kind == Charge::kQuarter);
+  const uint32_t shard = node == location.node
+                             ? location.shard
+                             : shards.begin + location.shard % (shards.end - shards.begin);
+  const Entry entry = Entry::of(batch, shard, kind == Charge::kOrdered);
   const ptrdiff_t charge = entry.charge(size_class);
   const ptrdiff_t held = total.bytes.load(std::memory_order_relaxed) +
                          account_of(shard).load(std::memory_order_relaxed) % kStepBytes;
-  const size_t most = budget.chain_bytes() / 3 * (kind == Charge::kWithLists ? 5 : 3);
-  if (!heap::is_closed(tag) && held + charge <= static_cast<ptrdiff_t>(most)) {
-    uint32_t limit = UINT32_MAX;
-    if (kind == Charge::kQuarter || kind == Charge::kScrambled) {
-      limit = (kind == Charge::kQuarter ? 8 : 1) * kMiB / (batch.count() * heap::class_bytes(tag));
-    }
+  const bool victim = kind == Charge::kVictim;
+  if (!heap::is_closed(tag) &&
+      (victim || std::cmp_less_equal(held + charge, budget.chain_bytes()))) {
+    size_t limit = UINT32_MAX;  // of batches
+    if (kind == Charge::kOrdered)
+      limit = policy::kOrderedChainBytes / (batch.count() * heap::class_bytes(tag));
+    if (kind == Charge::kScrambled) limit = policy::kScrambledChainBlocks / batch.count();
     const InsidePool inside;
-    if (chains.put(shard, size_class, entry.word, limit, shards))
+    if (limit != 0 && chains.put(shard, size_class, entry.word, limit, shards, victim)) {
       return add_to_account(shard, charge);
+    }
   }
-  if (!heap::is_closed(tag)) overflowed_blocks += batch.count();
+  if (!heap::is_closed(tag) && kind != Charge::kScrambled)
+    thread_state.overflowed_blocks += batch.count();
   batch.return_to_heap(size_class);
 }
 
-bool age_chains() {
+size_t drop_victim(SizeClass size_class) {
   const InsidePool inside;
-  bool any_victims = false;
-  for (SizeClass c = heap::kFirstClass; c < heap::kClassEnd; ++c) {
-    if (!chains.may_hold(c)) continue;
-    chains.drop_victims(c, to_heap(c));
-    chains.rotate(c);
-    any_victims |= chains.may_hold(c);
-  }
-  return any_victims;
+  size_t work = 0;
+  if (!chains.may_hold(size_class)) return 0;
+  const auto drop = [&](uint64_t word) {
+    const Entry entry = {word};
+    work = entry.count() * (entry.is_ordered() ? policy::kLookWork : policy::kMissWork);
+    redeem(entry, size_class).return_to_heap(size_class);
+  };
+  chains.drop_victims(size_class, drop, 1);
+  return work;
+}
+
+bool rotate_chains(SizeClass size_class) {
+  if (!chains.may_hold(size_class)) return false;
+  chains.rotate(size_class);
+  return true;
 }
 
 void drop_chains(SizeClass size_class) {
   const InsidePool inside;
-  if (chains.may_hold(size_class)) chains.drain(size_class, to_heap(size_class));
+  chains.drain(size_class,
+               [&](uint64_t word) { redeem({word}, size_class).return_to_heap(size_class); });
 }
 
-void collect_rings() {
+bool collect_rings(uint32_t shard) {
   const InsidePool inside;
-  chains.collect_rings();
+  return chains.collect_rings(shard);
 }
 
 size_t chain_bytes() { return std::max<ptrdiff_t>(total.bytes.load(std::memory_order_relaxed), 0); }
@@ -157,15 +170,6 @@ void for_each_chained(SizeClass size_class, void (*visit)(void*, uint32_t, Batch
   const InsidePool inside;
   chains.for_each(size_class,
                   [&](uint64_t word) { visit(context, Entry{word}.shard(), Entry{word}.batch()); });
-}
-
-size_t chained_blocks(SizeClass size_class) {
-  size_t blocks = 0;
-  for_each_chained(
-      size_class,
-      [](void* sum, uint32_t, Batch batch) { *static_cast<size_t*>(sum) += batch.count(); },
-      &blocks);
-  return blocks;
 }
 
 pool::Counters chain_counters() { return chains.counters(); }

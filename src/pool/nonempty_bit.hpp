@@ -11,15 +11,16 @@ namespace poolalloc::pool {
 // The owner pushes, then looks at the bit and sets it if it is clear. Whoever finds the chain
 // empty clears the bit, then looks at the chain and sets the bit again if it holds anything. All
 // four steps are sequentially consistent, so at least one side sees the other's write and no value
-// is left without a hint. A pop that succeeds leaves the bit alone: an owner that pushes and pops
+// is left without a bit. A pop that succeeds leaves the bit alone: an owner that pushes and pops
 // by turns only reads the shared word.
 template <typename Platform = NativePlatform>
-class Hint {
+class NonemptyBit {
  public:
   using Word = typename Platform::template Atomic<uint64_t>;
   static constexpr uint32_t kShardsPerWord = 16;  // more would contend for its cache line
 
-  Hint(Word& word, uint32_t shard) : word_(word), bit_(uint64_t{1} << shard % kShardsPerWord) {}
+  NonemptyBit(Word& word, uint32_t shard)
+      : word_(word), bit_(uint64_t{1} << shard % kShardsPerWord) {}
 
   bool is_set() const { return (word_.load(std::memory_order_seq_cst) & bit_) != 0; }
 

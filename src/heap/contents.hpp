@@ -1,0 +1,18 @@
+// The only code that reads or writes what blocks hold. It makes no page resident for its zeros.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace poolalloc::heap {
+
+// Makes the bytes zero, which lie in a page heap. Call it before `touch`.
+void clear(uintptr_t start, size_t bytes);
+
+// Whether `samples` pages, spread over the range of a page heap, are all zero.
+bool looks_unused(uintptr_t start, size_t bytes, size_t samples);
+
+// As memcpy, but it passes over pages that are zero on both sides.
+void copy_sparsely(void* to, const void* from, size_t bytes);
+
+}  // namespace poolalloc::heap

@@ -1,0 +1,83 @@
+#include "reclaim/bounds.hpp"
+
+#include "cache/budget.hpp"
+#include "cache/miss.hpp"
+#include "cache/placement.hpp"
+#include "reclaim/amounts.hpp"
+#include "reclaim/background.hpp"
+#include "reclaim/pass.hpp"
+#include "reclaim/reclaimer.hpp"
+
+namespace poolalloc::reclaim {
+namespace {
+
+using heap::kChunkBytes;
+
+heap::Domain& callers_domain() {
+  return cache::domain_of(cache::location_of(cache::current_cpu()));
+}
+
+// As allocation sets off Go's collector, growth ages the chains, so that blocks cached in one class
+// or node do not make another grow. It is also made up for with idle pages that could not serve it.
+[[gnu::noinline]] void follow_growth(size_t grown, size_t held) {
+  // What a teardown has left behind goes at once. So do cached runs, whose pages can serve any
+  // size.
+  cache::Classes emptied = pinned_classes(callers_domain());
+  cache::hand_in_own_lists(emptied | cache::Classes().set() << heap::kSmallEnd);
+  schedule_ageing(grown > cache::chain_bytes() ? emptied.set() : emptied);
+  owe_for_growth(grown, std::max(kChunkBytes, held / policy::kSwingShare));
+}
+
+// What is not in idle pages is in caches and gaps, and takes a release.
+[[gnu::noinline]] void keep_within(size_t allowance, size_t held) {
+  static constinit Rise scattered;
+  static constinit Relaxed<uint32_t> last_release{UINT32_MAX};
+  const size_t idle = idle_page_bytes();
+  const size_t for_pages = excess(allowance, std::min(cache::chain_bytes(), allowance / 2));
+  if (idle > for_pages) owe_urgently(for_pages - for_pages / 4);
+  const bool again = last_release.get() == heap::current_epoch.get();
+  const size_t step = std::max(allowance, again ? held / policy::kRepeatedReleaseShare : 0);
+  if (scattered.look(excess(unused_bytes(), idle), step) == 0) return;
+  last_release.set(heap::current_epoch.get());
+  schedule_release();
+}
+
+void keep_a_huge_page_ahead(size_t held) {
+  static constinit Rise dense;
+  if (held < policy::kQuietHeapBytes || !cache::wants_huge_faults() ||
+      dense.look(heap::usage.dense(), kChunkBytes / 4) == 0) {
+    return;
+  }
+  heap::Domain& domain = callers_domain();
+  // Memory that could be borrowed comes first.
+  const bool tight = heap::domain_count() == 1 || unused_bytes() < held / policy::kToleratedShare;
+  if (tight && domain.huge_pages.idle_bytes() < kChunkBytes) schedule_fault_ahead(domain);
+}
+
+}  // namespace
+
+void review_bounds() {
+  static constinit Rise growth;
+  if (needs_reading() && heap_is_big()) read_kernel_figures(false);
+  const size_t resident = heap::usage.resident();
+  const size_t held = held_bytes();
+  const size_t step = std::max(kChunkBytes, held / policy::kGrowthShare);
+  if (const size_t grown = growth.look(resident, step)) follow_growth(grown, held);
+
+  const auto [limited, is_short] = allowance_under_limit();
+  cache::budget.review(held, limited != SIZE_MAX ? limited / 2 : 0);
+  // Otherwise a huge page would soon be split again.
+  const bool roomy = !is_short && limited >= 2 * kChunkBytes;
+  if (cache::room_for_huge_pages.get() != roomy) cache::room_for_huge_pages.set(roomy);
+
+  size_t allowance = limited;
+  if (thread::running()) {
+    keep_a_huge_page_ahead(held);
+  } else if (resident > policy::kQuietHeapBytes) {
+    allowance =
+        std::min(allowance, std::max(policy::kQuietHeapBytes, excess(held, unused_bytes())));
+  }
+  if (resident > allowance) keep_within(allowance, held);
+}
+
+}  // namespace poolalloc::reclaim

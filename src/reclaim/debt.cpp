@@ -1,0 +1,77 @@
+// Rare code: see preload/rare_code.ld.
+#include "reclaim/debt.hpp"
+
+#include "reclaim/amounts.hpp"
+#include "reclaim/chunks.hpp"
+
+namespace poolalloc::reclaim {
+namespace {
+
+// Threads race on these and on owed_bytes, which pays a little too much or too little until the
+// next review.
+constinit Relaxed<size_t> kept_idle;
+constinit Relaxed<bool> urgent;
+constinit Relaxed<uint32_t> holes_epoch;
+constinit Relaxed<size_t> holes_paid;  // in that epoch
+
+// Each payer goes through all page heaps twice: for whole chunks, and then for holes.
+struct Position {
+  uint32_t round_and_heap = 0;
+  heap::ChunkCursor cursor;
+};
+// Worked on in a copy, as the child of a fork in a signal handler pays too.
+constinit thread_local Position last_position;
+
+bool pay_with_holes(heap::PageHeap& pages, heap::ChunkCursor& cursor, Quota& quota, Work& work) {
+  if (urgent.get()) return return_pages(pages, cursor, quota, work);
+  if (const uint32_t epoch = heap::current_epoch.get(); holes_epoch.get() != epoch) {
+    holes_epoch.set(epoch);
+    holes_paid.set(0);
+  }
+  const size_t most =
+      std::min(quota.idle_bytes, excess(policy::kHoleBytesPerEpoch, holes_paid.get()));
+  // Only a huge page that is next to empty is worth breaking up.
+  Quota thrifty = {most, heap::kChunkBytes - heap::kChunkBytes / policy::kHugeWasteShare, true};
+  const bool ended = return_pages(pages, cursor, thrifty, work);
+  holes_paid.add(most - thrifty.idle_bytes);
+  quota.idle_bytes -= most - thrifty.idle_bytes;
+  return ended;
+}
+
+}  // namespace
+
+void owe_for_growth(size_t bytes, size_t kept) {
+  if (urgent.get()) return;
+  kept_idle.set(kept);
+  owed_bytes.add(bytes);
+}
+
+void owe_urgently(size_t kept) {
+  kept_idle.set(kept);
+  urgent.set(true);
+  owed_bytes.set(SIZE_MAX / 2);
+}
+
+bool has_urgent_debt() { return has_debt() && urgent.get(); }
+
+void pay_debt(Work& work, bool more_coming) {
+  const size_t due = std::min(owed_bytes.get(), excess(idle_page_bytes(), kept_idle.get()));
+  Quota quota = {due, heap::kChunkBytes / policy::kHugeWasteShare, true};
+  Position position = std::exchange(last_position, {});
+  const uint32_t heaps = 2 * heap::domain_count();
+  for (; quota.idle_bytes != 0 && position.round_and_heap < 2 * heaps;
+       position = {position.round_and_heap + 1, {}}) {
+    heap::PageHeap& pages = page_heap(position.round_and_heap % heaps);
+    pages.domain().drop_spare();
+    if (pages.idle_bytes() == 0) continue;
+    if (!(position.round_and_heap < heaps ? unmap_chunks(pages, position.cursor, quota, work)
+                                          : pay_with_holes(pages, position.cursor, quota, work))) {
+      last_position = position;
+      return owed_bytes.set(excess(owed_bytes.get(), due - quota.idle_bytes));
+    }
+  }
+  owed_bytes.set(more_coming ? excess(owed_bytes.get(), due - quota.idle_bytes) : 0);
+  if (!has_debt()) urgent.set(false);
+}
+
+}  // namespace poolalloc::reclaim

@@ -1,0 +1,135 @@
+// Rare code: see preload/rare_code.ld.
+#include "reclaim/promotion.hpp"
+
+#include "cache/placement.hpp"
+#include "reclaim/amounts.hpp"
+
+namespace poolalloc::reclaim {
+namespace {
+
+using heap::Chunk;
+using heap::kChunkBytes;
+using heap::kChunkPages;
+
+constexpr size_t kMostMissingPages = kChunkPages / policy::kHugeWasteShare;
+
+bool is_handed_out(const heap::Region& region, size_t chunk) {
+  if (region.chunks[chunk].free_pages.get() > kMostMissingPages) return false;
+  const size_t backed = heap::backed_bytes(region.chunk_start(chunk), kChunkBytes);
+  return backed / heap::kPageBytes >=
+         kChunkPages - kMostMissingPages + region.chunks[chunk].idle_pages.get();
+}
+
+}  // namespace
+
+void Promotion::begin(bool program_idle) {
+  if (!heap::can_have_huge_pages()) return;
+  if (heap::current_epoch.get() >= next_settings_epoch_) {
+    next_settings_epoch_ = heap::current_epoch.get() + policy::kEpochsPerSettings;
+    if (const auto settings = os::read_huge_page_settings()) {
+      allowed_ = settings->full_size;
+      heap::smaller_huge_pages.set(settings->smaller_sizes);
+    }
+  }
+  // A chunk fills only by faults, which show in the kernel's figure.
+  if (!in_lap_ && program_idle && !untimely_ && anonymous_ == anonymous_bytes.get()) return;
+  looking_ = Work(policy::kPromotionWork);
+  if (std::exchange(in_lap_, true)) return;
+  anonymous_ = anonymous_bytes.get();
+  unfilled_ = untimely_ = false;
+  heap_ = 0;
+  mapping_cursor_ = 0;
+}
+
+bool Promotion::step(Work& work, bool may_copy) {
+  if (!in_lap_ || looking_.is_spent()) return true;
+  std::optional<os::PageTables> opened;
+  const os::PageTables* tables = may_copy && opened.emplace().readable() ? &*opened : nullptr;
+  for (; heap_ < 2 * heap::domain_count(); ++heap_, cursor_ = {}) {
+    if (page_heap(heap_).domain().frozen.get()) continue;
+    const bool ended = page_heap(heap_).walk(cursor_, [&](heap::Region& region, size_t chunk) {
+      return !must_pause(work) && (visit(region, chunk, tables, work), true);
+    });
+    if (!ended) return looking_.is_spent();
+  }
+  if (tables != nullptr && allowed_ && !visit_mappings(*tables, work)) return looking_.is_spent();
+  in_lap_ = false;
+  return true;
+}
+
+Promotion::Finding Promotion::look(const os::PageTables& tables, uintptr_t chunk_start,
+                                   Work& work) {
+  const auto [own, shared] = tables.count(chunk_start, kChunkBytes, kMostMissingPages);
+  if (own >= kChunkPages - kMostMissingPages) return Finding::kFilled;
+  const size_t cost = policy::kCallWork + (own + shared) * policy::kHugeWork / kChunkPages;
+  work.spend(cost);
+  looking_.spend(cost);
+  (shared != 0 ? untimely_ : unfilled_) = true;
+  return shared != 0 ? Finding::kShared : Finding::kUnfilled;
+}
+
+bool Promotion::collapse(uintptr_t chunk_start, Work& work) const {
+  work.spend(policy::kStepWork);
+  return allowed_ && os::collapse_huge_page(chunk_start, kChunkBytes);
+}
+
+void Promotion::visit(heap::Region& region, size_t index, const os::PageTables* tables,
+                      Work& work) {
+  heap::PageHeap& pages = *region.owner;
+  Chunk& chunk = region.chunks[index];
+  const uintptr_t start = region.chunk_start(index);
+  work.spend(policy::kMissWork);
+  if (const uint32_t forks = heap::fork_count.get();
+      chunk.unsplit.get() && chunk.forks.get() != forks) {
+    const Finding finding = tables != nullptr ? look(*tables, start, work) : Finding::kShared;
+    if (finding == Finding::kShared) return;
+    if (finding != Finding::kFilled || !collapse(start, work)) pages.split(region, index);
+    return chunk.forks.set(forks);
+  }
+  if (chunk.state.get() != Chunk::State::kSmallPages || !allowed_ ||
+      !cache::room_for_huge_pages.get() || !is_handed_out(region, index)) {
+    return;
+  }
+  // Dense blocks need no proof, but only the page tables can tell that a copy unshares nothing.
+  const bool dense = &pages == &pages.domain().huge_pages;
+  if (tables != nullptr ? look(*tables, start, work) != Finding::kFilled : !dense) return;
+  work.spend(policy::kHugeWork);
+  if (pages.promote(region, index) && tables != nullptr) collapse(start, work);
+}
+
+// A mapping may have gone by now. Collapsing whatever has taken its place changes no contents.
+bool Promotion::visit_mappings(const os::PageTables& tables, Work& work) {
+  const uint32_t mark = heap::fork_count.get() + 1;
+  while (!must_pause(work)) {
+    if (next_chunk_ + kChunkBytes <= mapping_.start + mapping_.bytes) {
+      if (look(tables, next_chunk_, work) == Finding::kFilled) {
+        collapse(next_chunk_, work);
+        looking_.spend(policy::kCallWork);
+      } else {
+        all_promoted_ = false;
+      }
+      next_chunk_ += kChunkBytes;
+      continue;
+    }
+    if (std::exchange(all_promoted_, false)) heap::mark_direct(mapping_, mark);
+    work.spend(policy::kMissWork);
+    if (!heap::next_direct(mapping_cursor_, mapping_)) return true;
+    next_chunk_ = align_up(mapping_.start, kChunkBytes);
+    const bool young = heap::current_epoch.get() - mapping_.epoch < policy::kLongLivedEpochs;
+    untimely_ |= young && mapping_.bytes >= kChunkBytes;
+    all_promoted_ = !young && mapping_.mark != mark;
+    if (!all_promoted_) next_chunk_ += mapping_.bytes;
+  }
+  return false;
+}
+
+void fault_ahead(heap::Domain& domain) {
+  heap::PageHeap& pages = domain.huge_pages;
+  if (pages.idle_bytes() >= kChunkBytes) return;
+  const uintptr_t start = pages.take(kChunkPages, kChunkBytes, heap::PageHeap::Source::kAny);
+  if (start == 0) return;
+  if (heap::backed_bytes(start, kChunkBytes) == kChunkBytes) *pointer_to<volatile char>(start) = 0;
+  pages.give(start, kChunkPages);
+}
+
+}  // namespace poolalloc::reclaim
