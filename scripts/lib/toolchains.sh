@@ -76,6 +76,7 @@ _add_to_cxx_runtime() {
     [[ $source != libunwind/*.cpp ]] || compiler+=(-fno-exceptions -fno-rtti)
     quietly "${compiler[@]}" -c -w -O2 -g0 -fPIC -funwind-tables -DNDEBUG -D_LIBCPP_BUILDING_LIBRARY \
       -D_LIBCXXABI_BUILDING_LIBRARY -DLIBCXX_BUILDING_LIBCXXABI -D_LIBUNWIND_IS_NATIVE_ONLY \
+      -DLIBC_NAMESPACE=__llvm_libc_common_utils \
       -U_LIBCPP_DISABLE_VISIBILITY_ANNOTATIONS -U_LIBCXXABI_DISABLE_VISIBILITY_ANNOTATIONS \
       -I"$llvm"/{libcxx/src,libcxx/libc,libunwind/include} "$llvm/$source" \
       -o "$runtime/${source##*/}.o" || return

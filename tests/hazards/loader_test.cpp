@@ -91,6 +91,9 @@ HAZARD(first_thread_starts_inside_dl_iterate_phdr) {
 }
 
 HAZARD(pending_dlerror_survives) {
+#ifdef __GLIBC__
+  if (dlsym(RTLD_DEFAULT, "__libc_dlerror_result") == nullptr) skip("this glibc hides the message");
+#endif
   CHECK(dlopen("/no/such/library.so", RTLD_NOW) == nullptr);
   grow_until_reclaimer_runs();
   churn_on_threads();
