@@ -14,6 +14,7 @@ git init --quiet
 git -c user.name=test -c user.email=test@localhost commit --quiet --allow-empty -m 'A commit'
 
 # From the first line that begins so to the end of its block.
+# shellcheck disable=SC2016 # the backquotes are a fence
 mapfile -t commands < <(sed -n '/^cmake -B build/,/^```/{/^```/q;p}' README.md)
 if ((${#commands[@]} == 0)); then
   echo "README.md has no line that begins with 'cmake -B build'." >&2
