@@ -51,7 +51,7 @@ void* try_allocate_general(const heap::LargeRequest& request) {
   serve_requests(request.bytes);
   void* block = attempt(request);
   if (block == nullptr && (block = attempt_again(request)) == nullptr) return nullptr;
-  reclaim::poll(After::kAllocation);
+  reclaim::poll(After::kAllocation, request.bytes);
   return block;
 }
 
@@ -86,12 +86,12 @@ heap::Block find_large(const void* pointer) {
 [[gnu::noinline]] void deallocate_general(void* pointer, size_t claimed_size) {
   if (options.check) {
     check::checked_deallocate(pointer, claimed_size);
-  } else {
-    if (cache::cache_run(pointer)) return;
-    const heap::Block block = cache::deallocate_large(pointer);
-    if (block.note != nullptr) profile::forget_sample(block.note);
+    return reclaim::poll(After::kFree);
   }
-  reclaim::poll(After::kFree);
+  if (cache::cache_run(pointer)) return;
+  const heap::Block block = cache::deallocate_large(pointer);
+  if (block.note != nullptr) profile::forget_sample(block.note);
+  reclaim::poll(After::kFree, block.size);
 }
 
 // The rest of the fast path, for threads without rseq and blocks outside the window.
@@ -142,7 +142,8 @@ void* reallocate_large(void* pointer, size_t size) {
   if (may_stay && size <= heap::kMaxRequestBytes) {
     if (void* resized = cache::resize_large(pointer, size, heap::Resize::kLoosely)) {
       profile::resized(resized, block.note, block.size, size);
-      reclaim::poll(size > block.size ? After::kAllocation : After::kFree);
+      reclaim::poll(size > block.size ? After::kAllocation : After::kFree,
+                    std::max(size, block.size) - std::min(size, block.size));
       return resized;
     }
   }

@@ -61,6 +61,7 @@ void repair_after_fork() {
 }
 
 void note_fork() {
+  huge_faults_from.set(heap::usage.dense() + policy::kChildsHugeFaultsFromBytes);
   if (heap::usage.resident() < heap::direct_block_bytes() + policy::kLittleBytes) return;
   freeze_pending.store(true, std::memory_order_relaxed);
   thread_lists.by_tag = no_lists;
@@ -74,7 +75,6 @@ void freeze_if_forked() {
   const BriefGuard guard(cache_lock);
   if (!freeze_pending.load(std::memory_order_relaxed)) return;
   heap::freeze_domains(true);
-  inherited_dense_bytes.set(heap::usage.dense());
   for (PrivateCache* cache = first_cache(); cache != nullptr; cache = cache->next) cache->ask();
   freeze_pending.store(false, std::memory_order_release);
 }

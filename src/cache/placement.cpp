@@ -129,15 +129,12 @@ bool is_lent_abroad(size_t free_bytes) {
 }
 
 bool wants_huge_faults() {
-  return usage.dense() >= inherited_dense_bytes.get() + policy::kHugeFaultsFromBytes &&
-         room_for_huge_pages.get();
+  return usage.dense() >= huge_faults_from.get() && room_for_huge_pages.get();
 }
 
 void take_blocks(Domain& domain, SizeClass size_class, Carving& carving) {
   const ClassInfo& info = kClasses[size_class];
   const bool dense = info.bytes <= kMaxDenseBytes;
-  // Linking would touch a page of each.
-  carving.sparingly = !dense;
   domain.spans[size_class].take(carving);
   if (carving.filled == 0 &&
       (dense ? domain.idle_bytes() : domain.small_pages.idle_bytes()) < info.span_bytes()) {

@@ -1,6 +1,7 @@
 // Which pages a new span or a large block gets.
 #pragma once
 
+#include "cache/policy.hpp"
 #include "heap/large.hpp"
 
 namespace poolalloc::cache {
@@ -29,7 +30,7 @@ bool is_lent_abroad(size_t free_bytes);
 // Whether new chunks of dense blocks fault as huge pages: not while the reclaimer rules that out,
 // nor before the process has enough such blocks of its own.
 inline constinit Relaxed<bool> room_for_huge_pages{true};
-inline constinit Relaxed<size_t> inherited_dense_bytes;
+inline constinit Relaxed<size_t> huge_faults_from{policy::kHugeFaultsFromBytes};
 bool wants_huge_faults();
 
 }  // namespace poolalloc::cache

@@ -58,8 +58,10 @@ inline constexpr uint32_t kFirstCalls = 16;
 
 // Placement.
 
-// From so many bytes of dense blocks on, their new chunks fault as huge pages. One is unfilled.
-inline constexpr size_t kHugeFaultsFromBytes = 16 * kMiB;
+// From so many bytes of dense blocks on, their new chunks fault as huge pages, of which one is
+// unfilled. The child of a fork may be one of hundreds, so it needs more, and of its own.
+inline constexpr size_t kHugeFaultsFromBytes = 4 * kMiB;
+inline constexpr size_t kChildsHugeFaultsFromBytes = 16 * kMiB;
 // On small pages, a class with so many spans has the next one faulted in by one call.
 inline constexpr size_t kPrefaultFromSpans = 16;
 // A block gets a mapping if it is bigger than any that had one and was freed: the first of its size

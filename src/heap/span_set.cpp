@@ -106,10 +106,12 @@ void SpanSet::take_from(Span& span, Carving& carving) {
     uint64_t mask = bits[word];
     if (mask == 0) continue;
     const uintptr_t base = span.start + word * 64 * info.bytes;
-    if (span.fresh && carving.sparingly) {
+    if (span.fresh) {
+      // Linking touches a page of each block, so it goes at most one page beyond the resident ones.
       const size_t backed = count_backed_starts(base, mask, info.bytes);
       if (backed != static_cast<size_t>(std::popcount(mask))) {
-        carving.wanted = std::clamp<size_t>(backed, 1, carving.wanted);
+        carving.wanted =
+            std::min(std::max({backed, info.index_of(kPageBytes), size_t{1}}), carving.wanted);
       }
     }
     const size_t count = std::min<size_t>(std::popcount(mask), carving.wanted);

@@ -28,9 +28,8 @@ struct ReturnedGroup {
 struct Carving {
   size_t wanted;  // blocks
   std::span<BlockGroup> groups;
-  bool zeroed = false;     // the caller will `clear` and `touch` the blocks itself
-  bool sparingly = false;  // stop at the first block whose first page is not resident
-  size_t filled = 0;       // groups
+  bool zeroed = false;  // the caller will `clear` and `touch` the blocks itself
+  size_t filled = 0;    // groups
 };
 
 // Blocks come from open spans, and first from those that were full most recently. A closed span has

@@ -24,6 +24,7 @@ heap::Domain& callers_domain() {
   // size.
   cache::Classes emptied = pinned_classes(callers_domain());
   cache::hand_in_own_lists(emptied | cache::Classes().set() << heap::kSmallEnd);
+  if (unused_bytes() < policy::kLeastSlackBytes) return;
   schedule_ageing(grown > cache::chain_bytes() ? emptied.set() : emptied);
   owe_for_growth(grown, std::max(kChunkBytes, held / policy::kSwingShare));
 }

@@ -11,7 +11,7 @@ namespace poolalloc::reclaim {
 enum class Worker : uint8_t {
   kThread,      // ours, which may also block, and copy chunks to huge pages
   kLoneCaller,  // of malloc or free, in a process without that thread
-  kHelper,      // a caller beside the thread; it helps only where memory is wanted now
+  kHelper,      // a caller beside the thread; it only pays for growth, and for the limit
 };
 
 struct Duty {
@@ -33,7 +33,7 @@ inline constinit std::atomic<uint32_t> duties{0};
 inline uint32_t duties_of(Worker worker) {
   const uint32_t all = duties.load(std::memory_order_acquire);
   if (worker == Worker::kThread) return all;
-  return all & (worker == Worker::kHelper ? Duty::kEmptyingCaches : ~Duty::kFaultAhead);
+  return all & (worker == Worker::kHelper ? Duty::kAgeing : ~Duty::kFaultAhead);
 }
 
 inline bool has_work(Worker worker) { return duties_of(worker) != 0 || has_debt(); }

@@ -78,7 +78,7 @@ bool has_heap_of_its_own() {
     return;
   }
   heap::freeze_domains(false);
-  cache::inherited_dense_bytes.set(0);
+  cache::huge_faults_from.set(policy::kChildsHugeFaultsFromBytes);
 }
 
 }  // namespace poolalloc::reclaim

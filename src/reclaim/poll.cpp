@@ -48,7 +48,7 @@ void watch_misses(size_t more) {
 
 }  // namespace
 
-void detail::attend(After call) {
+void detail::attend(After call, size_t block_bytes) {
   const ptrdiff_t misses =
       policy::kSlowPathsPerStep - std::exchange(poll_countdown, policy::kSlowPathsPerStep);
   const size_t overflowed = std::exchange(cache::thread_state.overflowed_blocks, 0);
@@ -58,8 +58,7 @@ void detail::attend(After call) {
   const bool alone = !thread::running();
   if (alone) watch_clock();
   // Where nobody else will in time, a big block's caller returns as many pages as it has.
-  const size_t steps =
-      alone || has_urgent_debt() ? heap::moved_by_thread / policy::kBytesPerStep : 0;
+  const size_t steps = alone || has_urgent_debt() ? block_bytes / policy::kBytesPerStep : 0;
   for (size_t taken = 1; taken < steps && has_debt(); ++taken) {
     Work work;
     call == After::kAllocation ? static_cast<void>(step(Worker::kHelper)) : pay_debt(work, false);
@@ -75,7 +74,7 @@ void detail::attend(After call) {
 void apply_memory_limit(size_t bytes) {
   set_memory_limit(bytes);
   review_bounds();
-  while (has_work(Worker::kHelper) && step(Worker::kHelper)) review_bounds();
+  while (has_work(Worker::kLoneCaller) && step(Worker::kLoneCaller)) review_bounds();
 }
 
 void resume_after_fork() {

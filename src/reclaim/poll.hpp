@@ -12,15 +12,16 @@ namespace poolalloc::reclaim {
 
 namespace detail {
 inline constinit thread_local ptrdiff_t poll_countdown = 0;
-void attend(After call);
+void attend(After call, size_t block_bytes);
 }  // namespace detail
 
-// Call at the end of each slow path, with no Lock held.
-inline void poll(After call) {
+// Call at the end of each slow path, with no Lock held. `block_bytes` is what a large block has
+// gained or lost.
+inline void poll(After call, size_t block_bytes = 0) {
   // Relaxed: see background.cpp.
   if (--detail::poll_countdown < 0 || heap::moved_by_thread >= policy::kBytesPerStep ||
       thread_dozing.load(std::memory_order_relaxed) != 0) {
-    detail::attend(call);
+    detail::attend(call, block_bytes);
   }
 }
 

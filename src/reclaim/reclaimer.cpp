@@ -102,7 +102,10 @@ void schedule_fault_ahead(heap::Domain& domain) {
 
 bool step(Worker worker) {
   Work work;
-  if (has_debt()) pay_debt(work, (duties.load() & Duty::kEmptyingCaches) != 0);
+  const auto pay = [&] {
+    if (has_debt()) pay_debt(work, (duties.load() & Duty::kEmptyingCaches) != 0);
+  };
+  pay();
   if (duties_of(worker) == 0 || work.is_spent()) return true;
   bool ended = false;
   if (const Role role(false); role) {
@@ -110,6 +113,7 @@ bool step(Worker worker) {
   } else {
     return false;
   }
+  if (!work.is_spent()) pay();
   if (ended) notify_observer(Moment::kEpoch);
   return true;
 }

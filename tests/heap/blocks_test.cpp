@@ -110,7 +110,7 @@ TEST_F(Spans, ASpanOfBorrowedPagesIsUsedUpBeforeTheNext) {
 }
 
 TEST_F(Spans, OnlyDenseBlocksFaultHugePagesAndOnlyOnceThereAreMany) {
-  cache::inherited_dense_bytes.set(usage.dense());
+  cache::huge_faults_from.set(usage.dense() + policy::kHugeFaultsFromBytes);
   const size_t enough = policy::kHugeFaultsFromBytes / kKiB;
   const std::vector<uintptr_t> blocks = take(class_for(kKiB), enough + 1024);
   EXPECT_FALSE(faults_huge_pages(pointer_to(blocks[enough - 1])));
