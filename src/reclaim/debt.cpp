@@ -30,8 +30,7 @@ bool pay_with_holes(heap::PageHeap& pages, heap::ChunkCursor& cursor, Quota& quo
   }
   const size_t most =
       std::min(quota.idle_bytes, excess(policy::kHoleBytesPerEpoch, holes_paid.get()));
-  // Only a huge page that is next to empty is worth breaking up.
-  Quota thrifty = {most, heap::kChunkBytes - heap::kChunkBytes / policy::kHugeWasteShare, true};
+  Quota thrifty = {most, quota.least_gain, true};
   const bool ended = return_pages(pages, cursor, thrifty, work);
   holes_paid.add(most - thrifty.idle_bytes);
   quota.idle_bytes -= most - thrifty.idle_bytes;
@@ -54,9 +53,13 @@ void owe_urgently(size_t kept) {
 
 bool has_urgent_debt() { return has_debt() && urgent.get(); }
 
-void pay_debt(Work& work, bool more_coming) {
-  const size_t due = std::min(owed_bytes.get(), excess(idle_page_bytes(), kept_idle.get()));
-  Quota quota = {due, heap::kChunkBytes / policy::kHugeWasteShare, true};
+void pay_debt(Work& work, bool more_coming, bool beside_thread) {
+  const size_t surplus = excess(idle_page_bytes(), kept_idle.get());
+  const size_t due = std::min(owed_bytes.get(), surplus);
+  const bool splits = !beside_thread || surplus > kept_idle.get() + policy::kLittleBytes;
+  // For growth, only a huge page that is next to empty is worth breaking up.
+  const size_t waste = heap::kChunkBytes / policy::kHugeWasteShare;
+  Quota quota = {due, !splits ? SIZE_MAX : urgent.get() ? waste : heap::kChunkBytes - waste, true};
   Position position = std::exchange(last_position, {});
   const uint32_t heaps = 2 * heap::domain_count();
   for (; quota.idle_bytes != 0 && position.round_and_heap < 2 * heaps;
@@ -70,7 +73,8 @@ void pay_debt(Work& work, bool more_coming) {
       return owed_bytes.set(excess(owed_bytes.get(), due - quota.idle_bytes));
     }
   }
-  owed_bytes.set(more_coming ? excess(owed_bytes.get(), due - quota.idle_bytes) : 0);
+  const bool stays = more_coming || (!splits && quota.idle_bytes != 0);
+  owed_bytes.set(stays ? excess(owed_bytes.get(), due - quota.idle_bytes) : 0);
   if (!has_debt()) urgent.set(false);
 }
 

@@ -18,7 +18,8 @@ void owe_urgently(size_t kept);
 
 bool has_urgent_debt();
 
-// What cannot be paid is forgiven, unless `more_coming`: caches are being emptied.
-void pay_debt(Work& work, bool more_coming);
+// What cannot be paid is forgiven, unless `more_coming`: caches are being emptied. A caller
+// `beside_thread` leaves the splitting of huge pages to that, for as long as it keeps up.
+void pay_debt(Work& work, bool more_coming = false, bool beside_thread = false);
 
 }  // namespace poolalloc::reclaim

@@ -50,7 +50,7 @@ void take_over_heap(bool interrupted) {
   if (!interrupted && idle_page_bytes() >= policy::kThreadedHeapBytes) {
     Work work(Work::kUnbounded);
     owe_urgently(0);
-    pay_debt(work, false);
+    pay_debt(work);
   }
   cache::note_fork();
   resident_at_fork.set(heap::usage.resident());

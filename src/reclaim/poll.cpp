@@ -61,7 +61,7 @@ void detail::attend(After call, size_t block_bytes) {
   const size_t steps = alone || has_urgent_debt() ? block_bytes / policy::kBytesPerStep : 0;
   for (size_t taken = 1; taken < steps && has_debt(); ++taken) {
     Work work;
-    call == After::kAllocation ? static_cast<void>(step(Worker::kHelper)) : pay_debt(work, false);
+    call == After::kAllocation ? static_cast<void>(step(Worker::kHelper)) : pay_debt(work);
   }
   if (const Worker worker = alone ? Worker::kLoneCaller : Worker::kHelper; has_work(worker)) {
     step(worker);

@@ -102,8 +102,9 @@ void schedule_fault_ahead(heap::Domain& domain) {
 
 bool step(Worker worker) {
   Work work;
+  const bool beside_thread = worker == Worker::kHelper && thread::running();
   const auto pay = [&] {
-    if (has_debt()) pay_debt(work, (duties.load() & Duty::kEmptyingCaches) != 0);
+    if (has_debt()) pay_debt(work, (duties.load() & Duty::kEmptyingCaches) != 0, beside_thread);
   };
   pay();
   if (duties_of(worker) == 0 || work.is_spent()) return true;
