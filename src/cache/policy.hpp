@@ -166,10 +166,12 @@ inline constexpr size_t kBytesPerStep = kMiB;
 // Reading the clock is a system call. A busy thread does it in one of so many steps.
 inline constexpr int kMostStepsPerClock = 32;
 inline constexpr size_t kStepWork = 300'000;
-inline constexpr size_t kLookWork = 20;      // at a chunk, a list or a class
-inline constexpr size_t kMissWork = 150;     // at a block, span or cache that is in no cache
-inline constexpr size_t kPageWork = 400;     // returning a small page
-inline constexpr size_t kCallWork = 3000;    // a system call
+inline constexpr size_t kLookWork = 20;   // at a chunk, a list or a class
+inline constexpr size_t kMissWork = 150;  // at a block, span or cache that is in no cache
+inline constexpr size_t kPageWork = 400;  // returning a small page
+inline constexpr size_t kCallWork =
+    10'000;                                // a system call that interrupts the process's other CPUs
+inline constexpr size_t kReadWork = 2000;  // one that does not
 inline constexpr size_t kHugeWork = 30'000;  // returning a huge page, or reading its page table
 // For finding chunks that have filled, in each epoch: 1% of a CPU at most.
 inline constexpr size_t kPromotionWork = 10'000'000;

@@ -69,8 +69,9 @@ class alignas(kPadding) PageHeap {
   // Unmaps the chunk if all of it is free, and with it like ones below, up to `most` bytes. Returns
   // the bytes that were resident.
   size_t unmap(Region& region, size_t chunk, size_t most);
-  // Returns the chunk's idle pages to the kernel, and their bytes.
-  size_t release(Region& region, size_t chunk);
+  // Returns the chunk's idle pages to the kernel, and their bytes. Each run of them takes one of
+  // `calls`, and it stops when none is left.
+  size_t release(Region& region, size_t chunk, size_t& calls);
   // Puts the chunk on small pages, so that what is returned of it is really freed.
   void split(Region& region, size_t chunk);
   // Asks for a huge page for a chunk on small ones, and counts it as resident. False if it cannot.

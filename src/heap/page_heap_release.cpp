@@ -84,7 +84,7 @@ size_t PageHeap::unmap(Region& region, size_t chunk, size_t most) {
   return freed;
 }
 
-size_t PageHeap::release(Region& region, size_t chunk) {
+size_t PageHeap::release(Region& region, size_t chunk, size_t& calls) {
   if (region.chunks[chunk].idle_pages.get() == 0) return 0;
   if (region.chunks[chunk].was_huge.get()) split(region, chunk);
   uint64_t taken[kChunkWords];
@@ -104,7 +104,10 @@ size_t PageHeap::release(Region& region, size_t chunk) {
   }
   size_t freed = 0;
   for_each_taken([&](size_t first, size_t end) {
-    freed += purge(region.start() + first * kPageBytes, (end - first) * kPageBytes);
+    if (calls == 0) return;
+    const size_t bytes = purge(region.start() + first * kPageBytes, (end - first) * kPageBytes);
+    calls -= bytes != 0 ? 1 : 0;
+    freed += bytes;
   });
   if (freed >= kTileBytes) purge_bitmaps(region.metadata(chunk), taken);
   const BriefGuard guard(lock_);

@@ -138,12 +138,12 @@ bool return_pages(heap::PageHeap& pages, heap::ChunkCursor& cursor, Quota& quota
     if (gaps != 0 && !sweep(region, index, quota, work)) return false;
     if (idle == 0) return true;
     if (work.is_spent()) return false;
-    const size_t bytes = pages.release(region, index);
+    const size_t most_calls = divide_up(work.left(), policy::kCallWork);
+    size_t calls = most_calls;
+    const size_t bytes = pages.release(region, index, calls);
     quota.idle_bytes = excess(quota.idle_bytes, bytes);
-    // No run in use is shorter than a tile, so there is at most one call for each.
-    const size_t calls = 1 + std::min(bytes, excess(heap::kChunkBytes, bytes)) / heap::kTileBytes;
-    work.spend(calls * policy::kCallWork + bytes / kPageBytes * policy::kPageWork);
-    return true;
+    work.spend((most_calls - calls) * policy::kCallWork + bytes / kPageBytes * policy::kPageWork);
+    return calls != 0;
   });
   return ended || quota_met;
 }

@@ -2,6 +2,7 @@
 
 #include "base/options.hpp"
 #include "os/cgroup.hpp"
+#include "os/page_facts.hpp"
 #include "pool/pin.hpp"
 #include "reclaim/amounts.hpp"
 
@@ -12,11 +13,13 @@ constexpr size_t kUnset = SIZE_MAX;
 constinit Relaxed<size_t> chosen_limit{kUnset};
 
 constinit pool::Pin<> reading;
-// The pin guards these two.
+// The pin guards these three.
+constinit uint32_t next_settings_epoch = 0;
 constinit os::Cgroup cgroup;
 constinit bool searched_mounts = false;
 
 // As of the last reading. Threads race on them, which at worst delays a step to the next one.
+constinit Relaxed<bool> full_size_allowed;
 constinit Relaxed<size_t> lowest_limit;
 constinit Relaxed<size_t> tightest_limit;  // of the level with the least room
 constinit Relaxed<size_t> held_by_others;  // there: all but this heap, our own stacks included
@@ -40,6 +43,15 @@ constinit Relaxed<size_t> least_resident;
   return memory;
 }
 
+[[gnu::cold]] void read_settings() {
+  if (!heap::can_have_huge_pages() || heap::current_epoch.get() < next_settings_epoch) return;
+  next_settings_epoch = heap::current_epoch.get() + policy::kEpochsPerSettings;
+  if (const auto settings = os::read_huge_page_settings()) {
+    full_size_allowed.set(settings->full_size);
+    heap::smaller_huge_pages.set(settings->smaller_sizes);
+  }
+}
+
 }  // namespace
 
 size_t memory_limit() {
@@ -54,6 +66,7 @@ void set_memory_limit(size_t bytes) {
 
 [[gnu::cold]] void read_kernel_figures(bool at_leisure) {
   if (!reading.try_take()) return;
+  read_settings();
   const size_t resident = heap::usage.resident();
   const auto memory = chosen_limit.get() == kUnset ? read_cgroup(at_leisure) : std::nullopt;
   // With neither a thread nor a limit, the user wants no file read.
@@ -66,6 +79,8 @@ void set_memory_limit(size_t bytes) {
                    (memory_limit() != 0 ? memory_limit() / policy::kReadingShare : resident));
   reading.release();
 }
+
+bool huge_pages_allowed() { return full_size_allowed.get(); }
 
 bool needs_reading() { return heap::usage.resident() >= next_reading.get(); }
 

@@ -1,4 +1,4 @@
-// The soft limit, and how much idle memory it leaves room for.
+// What the system allows: the soft limit, and how much idle memory it leaves room for.
 #pragma once
 
 #include <cstddef>
@@ -14,6 +14,9 @@ void set_memory_limit(size_t bytes);
 // Reads the kernel's figures for the process and its cgroup from a few small files. Only with
 // `at_leisure` does it parse the mount table, if the cgroup is not in the usual place.
 void read_kernel_figures(bool at_leisure);
+
+// By the system's settings, as of such a reading.
+bool huge_pages_allowed();
 
 // Whether the heap has grown so much that those figures are stale, or there are none.
 bool needs_reading();

@@ -3,6 +3,7 @@
 
 #include "cache/placement.hpp"
 #include "reclaim/amounts.hpp"
+#include "reclaim/limit.hpp"
 
 namespace poolalloc::reclaim {
 namespace {
@@ -24,13 +25,6 @@ bool is_handed_out(const heap::Region& region, size_t chunk) {
 
 void Promotion::begin(bool program_idle) {
   if (!heap::can_have_huge_pages()) return;
-  if (heap::current_epoch.get() >= next_settings_epoch_) {
-    next_settings_epoch_ = heap::current_epoch.get() + policy::kEpochsPerSettings;
-    if (const auto settings = os::read_huge_page_settings()) {
-      allowed_ = settings->full_size;
-      heap::smaller_huge_pages.set(settings->smaller_sizes);
-    }
-  }
   // A chunk fills only by faults, which show in the kernel's figure.
   if (!in_lap_ && program_idle && !untimely_ && anonymous_ == anonymous_bytes.get()) return;
   looking_ = Work(policy::kPromotionWork);
@@ -52,7 +46,8 @@ bool Promotion::step(Work& work, bool may_copy) {
     });
     if (!ended) return looking_.is_spent();
   }
-  if (tables != nullptr && allowed_ && !visit_mappings(*tables, work)) return looking_.is_spent();
+  if (tables != nullptr && huge_pages_allowed() && !visit_mappings(*tables, work))
+    return looking_.is_spent();
   in_lap_ = false;
   return true;
 }
@@ -61,16 +56,16 @@ Promotion::Finding Promotion::look(const os::PageTables& tables, uintptr_t chunk
                                    Work& work) {
   const auto [own, shared] = tables.count(chunk_start, kChunkBytes, kMostMissingPages);
   if (own >= kChunkPages - kMostMissingPages) return Finding::kFilled;
-  const size_t cost = policy::kCallWork + (own + shared) * policy::kHugeWork / kChunkPages;
+  const size_t cost = policy::kReadWork + (own + shared) * policy::kHugeWork / kChunkPages;
   work.spend(cost);
   looking_.spend(cost);
   (shared != 0 ? untimely_ : unfilled_) = true;
   return shared != 0 ? Finding::kShared : Finding::kUnfilled;
 }
 
-bool Promotion::collapse(uintptr_t chunk_start, Work& work) const {
+bool Promotion::collapse(uintptr_t chunk_start, Work& work) {
   work.spend(policy::kStepWork);
-  return allowed_ && os::collapse_huge_page(chunk_start, kChunkBytes);
+  return huge_pages_allowed() && os::collapse_huge_page(chunk_start, kChunkBytes);
 }
 
 void Promotion::visit(heap::Region& region, size_t index, const os::PageTables* tables,
@@ -86,7 +81,7 @@ void Promotion::visit(heap::Region& region, size_t index, const os::PageTables* 
     if (finding != Finding::kFilled || !collapse(start, work)) pages.split(region, index);
     return chunk.forks.set(forks);
   }
-  if (chunk.state.get() != Chunk::State::kSmallPages || !allowed_ ||
+  if (chunk.state.get() != Chunk::State::kSmallPages || !huge_pages_allowed() ||
       !cache::room_for_huge_pages.get() || !is_handed_out(region, index)) {
     return;
   }
@@ -104,7 +99,7 @@ bool Promotion::visit_mappings(const os::PageTables& tables, Work& work) {
     if (next_chunk_ + kChunkBytes <= mapping_.start + mapping_.bytes) {
       if (look(tables, next_chunk_, work) == Finding::kFilled) {
         collapse(next_chunk_, work);
-        looking_.spend(policy::kCallWork);
+        looking_.spend(policy::kReadWork);
       } else {
         all_promoted_ = false;
       }

@@ -27,11 +27,9 @@ class Promotion {
   Finding look(const os::PageTables& tables, uintptr_t chunk_start, Work& work);
   void visit(heap::Region& region, size_t index, const os::PageTables* tables, Work& work);
   bool visit_mappings(const os::PageTables& tables, Work& work);
-  bool collapse(uintptr_t chunk_start, Work& work) const;
+  static bool collapse(uintptr_t chunk_start, Work& work);
   bool must_pause(const Work& work) const { return work.is_spent() || looking_.is_spent(); }
 
-  bool allowed_ = false;  // by the system's settings
-  uint32_t next_settings_epoch_ = 0;
   Work looking_{0};
   size_t anonymous_ = 0;  // when the last lap began
   // What the lap has found.

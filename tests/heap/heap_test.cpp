@@ -111,7 +111,7 @@ TEST_F(Pages, ASearchForResidentPagesPassesOverOthers) {
   touched(16);
   const uintptr_t warm = touched(64);
   pages().give(cold, 32);
-  pages().release(region_at(cold), chunk_index(cold));
+  release_chunk(cold);
   pages().give(warm, 64);
   EXPECT_EQ(pages().take(32, kPageBytes, Source::kIdle), warm);
 }
@@ -130,7 +130,7 @@ TEST_F(Pages, ReleasingSparesTheNeighbours) {
   const uintptr_t freed = touched(128);
   const uintptr_t after = touched(16, 9);
   pages().give(freed, 128);
-  EXPECT_EQ(pages().release(region_at(freed), chunk_index(freed)), 128 * kPageBytes);
+  EXPECT_EQ(release_chunk(freed), 128 * kPageBytes);
   EXPECT_EQ(resident_bytes(freed, 128 * kPageBytes), 0);
   EXPECT_TRUE(all_bytes_are(pointer_to(before), 16 * kPageBytes, 7));
   EXPECT_TRUE(all_bytes_are(pointer_to(after), 16 * kPageBytes, 9));
@@ -143,7 +143,7 @@ TEST_F(Pages, NoReleaseHitsPagesThatWereJustHandedOut) {
   std::atomic<int> releases{0};
   std::thread releaser([&] {
     for (size_t turn = 0; !done; ++turn) {
-      releases += pages().release(region_at(first), chunk_index(first)) != 0 ? 1 : 0;
+      releases += release_chunk(first) != 0 ? 1 : 0;
       if (turn % 16 == 0) pages().unmap(region_at(first), chunk_index(first), SIZE_MAX);
     }
   });

@@ -11,6 +11,6 @@ if(CMAKE_CROSSCOMPILING AND CMAKE_SYSTEM_PROCESSOR STREQUAL aarch64)
       "QEMU_UNAME=6.19.0;QEMU_SET_ENV=LD_PRELOAD=$<TARGET_FILE:poolalloc>;POOLALLOC_STATS=1"
     PASS_REGULAR_EXPRESSION "mode thread-cache .this arm64 kernel")
 endif()
-poolalloc_unit_test(cgroup_test cgroup_test.cpp)
+poolalloc_unit_test(cgroup_test cgroup_test.cpp page_facts_test.cpp)
 poolalloc_unit_test(time_slice_test time_slice_test.cpp)
 target_link_options(time_slice_test PRIVATE LINKER:--wrap=poolalloc_system_call)

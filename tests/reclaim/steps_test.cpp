@@ -37,7 +37,7 @@ class Steps : public test::WholeAllocator, public testing::WithParamInterface<si
   void TearDown() override {
     Lock::observer = nullptr;
     EXPECT_LE(worst_.locks, policy::kStepWork / policy::kMissWork);
-    EXPECT_LE(worst_.calls, 4 * policy::kStepWork / policy::kCallWork);
+    EXPECT_LE(worst_.calls, policy::kStepWork / policy::kReadWork);
     EXPECT_LE(worst_.returned_bytes,
               (policy::kStepWork / policy::kHugeWork + 2) * heap::kChunkBytes);
     deallocate(blocks_);

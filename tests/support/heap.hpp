@@ -64,6 +64,11 @@ class OwnDomain : public testing::Test {
     heap::return_blocks(c, [&] { return given < blocks.size() ? blocks[given++] : 0; });
   }
 
+  size_t release_chunk(uintptr_t address) const {
+    size_t calls = SIZE_MAX;
+    return pages().release(heap::region_at(address), heap::chunk_index(address), calls);
+  }
+
   // Past the caches.
   static void release(void* block) {
     heap::Block freed{};
