@@ -7,7 +7,8 @@ namespace poolalloc::bench {
 namespace {
 
 constexpr auto kWorkloads = std::to_array<Workload>({
-    {"services/postgres-load", "PostgreSQL under pgbench with 100 clients, for 3 s", postgres_load},
+    {"services/postgres-load", "PostgreSQL under pgbench with 100 clients of 300 transactions each",
+     postgres_load},
     {"services/postgres-idle",
      "PostgreSQL with 100 idle connections, and 5 s after 8 of them sorted 400,000 rows",
      postgres_idle},

@@ -1,4 +1,5 @@
 #include <arpa/inet.h>
+#include <sys/wait.h>
 
 #include <algorithm>
 #include <filesystem>
@@ -60,12 +61,14 @@ class Session {
     exchange("", "\0\3\0\0user\0bench\0database\0postgres\0\0"s);
   }
 
-  void query(const std::string& text) { exchange("Q", text + '\0'); }
+  // Returns whether the answer has a row.
+  bool query(const std::string& text) { return exchange("Q", text + '\0'); }
 
  private:
-  void exchange(const std::string& letter, const std::string& body) {
+  bool exchange(const std::string& letter, const std::string& body) {
     uint32_t length = htonl(sizeof length + body.size());
     connection_.send(letter + std::string(reinterpret_cast<char*>(&length), sizeof length) + body);
+    bool has_row = false;
     for (char kind = 0; kind != 'Z';) {  // ready for the next query
       const std::string header = connection_.next_bytes(1 + sizeof length);
       if (header.size() != 1 + sizeof length) fail("PostgreSQL has ended");
@@ -74,7 +77,9 @@ class Session {
       std::string reply = connection_.next_bytes(ntohl(length) - sizeof length);
       std::ranges::replace(reply, '\0', ' ');
       if (kind == 'E') fail(reply.c_str());
+      has_row = has_row || kind == 'D';
     }
+    return has_row;
   }
 
   Connection connection_;
@@ -104,12 +109,20 @@ void postgres_idle() {
 
 void postgres_load() {
   const Postgres postgres;
-  const size_t seconds = scaled(3);
+  const size_t count = scaled(kConnections);
+  const size_t each = scaled(300);
+  Session watcher(postgres.server());
   // The default transaction would have all clients wait for one row.
-  const pid_t clients = postgres.pgbench({"--builtin=simple-update",
-                                          "--client=" + std::to_string(scaled(kConnections)),
-                                          "--time=" + std::to_string(seconds), "--no-vacuum"});
-  sleep_for(0.8 * static_cast<double>(seconds));
+  const pid_t clients =
+      postgres.pgbench({"--builtin=simple-update", "--client=" + std::to_string(count),
+                        "--transactions=" + std::to_string(each), "--no-vacuum"});
+  const auto has_ended = [&] {
+    siginfo_t end{};
+    return waitid(P_PID, clients, &end, WEXITED | WNOHANG | WNOWAIT) != 0 || end.si_pid != 0;
+  };
+  // The size is taken half way. Each transaction adds a row to this table.
+  const Text second_half("SELECT FROM pgbench_history OFFSET %zu LIMIT 1", count * each / 2);
+  while (!watcher.query(second_half.c_str()) && !has_ended()) sleep_for(0.1);
   report("held_mib", postgres.server().held_mib());
   postgres.server().await_tool(clients);
   const std::string log = postgres.server().log();

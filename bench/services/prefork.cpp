@@ -13,8 +13,8 @@ void start_site(Server& server) {
   // Debian's, which sees Debian's Django.
   const std::string gunicorn = find_program({"gunicorn"}, "/usr/bin");
   server.start(gunicorn,
-               {gunicorn, "--preload", "--workers", std::to_string(kWorkers), "--bind",
-                "unix:" + server.folder() + "/socket", "--pythonpath", PROGRAMS_FOLDER,
+               {gunicorn, "--preload", "--timeout=0", "--workers", std::to_string(kWorkers),
+                "--bind", "unix:" + server.folder() + "/socket", "--pythonpath", PROGRAMS_FOLDER,
                 "shop_site:application"},
                "Booting worker");
   const auto booted = [&] {
