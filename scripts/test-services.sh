@@ -7,13 +7,13 @@
 # redis     compare on Redis; its picture goes to compare-redis.svg in the build directory
 # postgres  compare on PostgreSQL, likewise
 #
-# BUILD_DIR names the build directory (default: build/test). PostgreSQL must be installed.
+# BUILD_DIR names the build directory (default: build/benchmarks). PostgreSQL must be installed.
 set -euo pipefail
 # shellcheck source=scripts/lib/build.sh
 source "$(dirname "$(readlink -f "$0")")/lib/build.sh"
 # shellcheck source=scripts/lib/unpack.sh
 source "$source_dir/scripts/lib/unpack.sh"
-build_dir=$(realpath -m "${BUILD_DIR:-$source_dir/build/test}")
+build_dir=$(realpath -m "${BUILD_DIR:-$source_dir/build/benchmarks}")
 
 # PostgreSQL refuses root.
 as_user=()

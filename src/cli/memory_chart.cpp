@@ -83,7 +83,7 @@ std::string curve(const Timeline& timeline, const Axis& time, const Axis& memory
     corners += formatted(" %.1f,%.1f", time.pixel(point.seconds), memory.pixel(point.mib));
     if (point.seconds <= timeline.load_end) load_end = point;
   }
-  const std::string svg =
+  std::string svg =
       formatted("<polyline points=\"%s\" fill=\"none\" stroke=\"%s\" stroke-width=\"2\"/>\n",
                 corners.c_str(), colour);
   if (!load_end) return svg;
@@ -123,7 +123,7 @@ std::string memory_chart_svg(const Comparison& comparison) {
       label((kLeft + kRight) / 2.0, 24, "middle",
             "Memory of all processes of " + program.substr(program.rfind('/') + 1, kLongestTitle));
   svg += grid(time, memory);
-  double y = kTop;
+  int y = kTop;
   for (size_t index = 0; index < shown.size(); ++index, y += 20) {
     const char* colour = kColours[index % std::size(kColours)];
     svg += curve(typical_run(*shown[index]), time, memory, colour);
@@ -131,7 +131,7 @@ std::string memory_chart_svg(const Comparison& comparison) {
     svg += label(kRight + 40, y + 4, "start", shown[index]->allocator.name);
   }
   if (comparison.command.workload) {
-    svg += formatted("<circle cx=\"%d\" cy=\"%.1f\" r=\"4\"/>\n", kRight + 24, y);
+    svg += formatted("<circle cx=\"%d\" cy=\"%d\" r=\"4\"/>\n", kRight + 24, y);
     svg += label(kRight + 40, y + 4, "start", "end of the load");
   }
   return svg + "</svg>\n";

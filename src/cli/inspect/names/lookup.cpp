@@ -72,14 +72,15 @@ class Listener {
 
   // False if the time ran out before the child ended.
   bool listen_until(double deadline) {
-    for (double now = steady_time(); now < deadline; now = steady_time()) {
+    for (;;) {
+      const double now = steady_time();
+      if (now >= deadline) return false;
       pollfd source{channel_.descriptor(), POLLIN, 0};
       if (poll(&source, 1, static_cast<int>((deadline - now) * 1000) + 1) <= 0) continue;
       const std::optional<Report> report = channel_.receive();
       if (!report) return true;
       handle(*report);
     }
-    return false;
   }
 
  private:
