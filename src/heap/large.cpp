@@ -37,7 +37,7 @@ bool resize_run(Span& span, size_t bytes) {
     heap.give(span.start + pages * kPageBytes, span.pages - pages);
   }
   heap.domain().large_bytes.fetch_add(usable - span.usable, std::memory_order_relaxed);
-  if (usable > span.usable) touch(span.start, pages * kPageBytes);
+  if (usable > span.usable || pages > span.pages) touch(span.start, pages * kPageBytes);
   span.pages = pages;
   span.usable = usable;
   span.requested = bytes;

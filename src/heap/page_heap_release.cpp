@@ -104,10 +104,10 @@ size_t PageHeap::release(Region& region, size_t chunk, size_t& calls) {
   }
   size_t freed = 0;
   for_each_taken([&](size_t first, size_t end) {
-    if (calls == 0) return;
-    const size_t bytes = purge(region.start() + first * kPageBytes, (end - first) * kPageBytes);
-    calls -= bytes != 0 ? 1 : 0;
-    freed += bytes;
+    const uintptr_t start = region.start() + first * kPageBytes;
+    if (calls == 0 || heap::backed_bytes(start, (end - first) * kPageBytes) == 0) return;
+    --calls;
+    freed += purge(start, (end - first) * kPageBytes);
   });
   if (freed >= kTileBytes) purge_bitmaps(region.metadata(chunk), taken);
   const BriefGuard guard(lock_);

@@ -138,10 +138,13 @@ void split_huge_page(uintptr_t start, size_t bytes) {
   system_call(SYS_madvise, align_down(start, page_size()), bytes, kCold);
 }
 
-bool collapse_huge_page(uintptr_t start, size_t bytes) {
+Collapse collapse_huge_page(uintptr_t start, size_t bytes) {
   constexpr int kCollapse = 25;  // since Linux 6.1
   POOLALLOC_ASSERT(BriefGuard::none_held());
-  return system_call(SYS_madvise, start, bytes, kCollapse) == 0;
+  const long result = system_call(SYS_madvise, start, bytes, kCollapse);
+  return result == 0         ? Collapse::kDone
+         : result == -EINVAL ? Collapse::kUnsupported
+                             : Collapse::kFailed;
 }
 
 size_t anonymous_bytes() {

@@ -46,7 +46,8 @@ void split_huge_page(uintptr_t start, size_t bytes = 1);
 
 // Moves the range to a huge page now, even if the system does not allow them, and copies what it
 // shares with other processes. It is quick if the range is on one already.
-bool collapse_huge_page(uintptr_t start, size_t bytes);
+enum class Collapse : uint8_t { kDone, kFailed, kUnsupported };
+Collapse collapse_huge_page(uintptr_t start, size_t bytes);
 
 // What the kernel counts as the process's resident anonymous memory, or 0. Reads a file.
 size_t anonymous_bytes();

@@ -13,8 +13,8 @@ namespace poolalloc::reclaim {
 namespace {
 
 constinit Relaxed<bool> big;
-// Sequentially consistent: the thread sets it and then looks for work, and a caller makes work due
-// and then looks at it.
+// The thread sets it and then looks for work, and a caller makes work due and then looks at it. If
+// both miss, which a debt allows, the caller's next step wakes the thread.
 constinit std::atomic<bool> waiting{false};
 
 void wait_for_work(os::Nanoseconds time) {

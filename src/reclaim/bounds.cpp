@@ -35,7 +35,7 @@ heap::Domain& callers_domain() {
   static constinit Relaxed<uint32_t> last_release{UINT32_MAX};
   const size_t idle = idle_page_bytes();
   const size_t for_pages = excess(allowance, std::min(cache::chain_bytes(), allowance / 2));
-  if (idle > for_pages) owe_urgently(for_pages - for_pages / 4);
+  if (idle > for_pages) owe_urgently(idle, for_pages - for_pages / 4);
   const bool again = last_release.get() == heap::current_epoch.get();
   const size_t step = std::max(allowance, again ? held / policy::kRepeatedReleaseShare : 0);
   if (scattered.look(excess(unused_bytes(), idle), step) == 0) return;

@@ -2,6 +2,7 @@
 #include "reclaim/chunks.hpp"
 
 #include "heap/usage.hpp"
+#include "reclaim/limit.hpp"
 #include "reclaim/role.hpp"
 
 namespace poolalloc::reclaim {
@@ -110,8 +111,9 @@ bool unmap_chunks(heap::PageHeap& pages, heap::ChunkCursor& cursor, Quota& quota
     if (chunk.free_pages.get() != chunk.pages.get()) return true;
     quota_met = (quota.at_least ? 1 : chunk.idle_pages.get() * kPageBytes) > quota.idle_bytes;
     if (quota_met) return false;
-    const size_t page_work =
-        chunk.unsplit.get() ? policy::kHugeWork / heap::kChunkPages : policy::kPageWork;
+    const size_t page_work = chunk.unsplit.get() && huge_pages_allowed()
+                                 ? policy::kHugeWork / heap::kChunkPages
+                                 : policy::kPageWork;
     const size_t affordable = std::min(work.left() / page_work, quota.idle_bytes / kPageBytes);
     const size_t bytes = pages.unmap(region, index, affordable * kPageBytes);
     quota.idle_bytes = excess(quota.idle_bytes, bytes);
@@ -143,7 +145,7 @@ bool return_pages(heap::PageHeap& pages, heap::ChunkCursor& cursor, Quota& quota
     const size_t bytes = pages.release(region, index, calls);
     quota.idle_bytes = excess(quota.idle_bytes, bytes);
     work.spend((most_calls - calls) * policy::kCallWork + bytes / kPageBytes * policy::kPageWork);
-    return calls != 0;
+    return calls != 0 || bytes == 0;
   });
   return ended || quota_met;
 }

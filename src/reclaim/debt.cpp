@@ -11,11 +11,16 @@ namespace {
 // next review.
 constinit Relaxed<size_t> kept_idle;
 constinit Relaxed<bool> urgent;
+constinit Relaxed<uint32_t> debts;  // so far
+// Of the last debt that could not be paid, as when the pages are locked or lie scattered.
+constinit Relaxed<size_t> unpaid_idle;
+constinit Relaxed<uint32_t> unpaid_epoch;
 constinit Relaxed<uint32_t> holes_epoch;
 constinit Relaxed<size_t> holes_paid;  // in that epoch
 
 // Each payer goes through all page heaps twice: for whole chunks, and then for holes.
 struct Position {
+  uint32_t debt = 0;
   uint32_t round_and_heap = 0;
   heap::ChunkCursor cursor;
 };
@@ -41,11 +46,18 @@ bool pay_with_holes(heap::PageHeap& pages, heap::ChunkCursor& cursor, Quota& quo
 
 void owe_for_growth(size_t bytes, size_t kept) {
   if (urgent.get()) return;
+  if (!has_debt()) debts.add(1);
   kept_idle.set(kept);
   owed_bytes.add(bytes);
 }
 
-void owe_urgently(size_t kept) {
+void owe_urgently(size_t idle, size_t kept) {
+  if (idle < unpaid_idle.get()) unpaid_idle.set(idle);
+  if (unpaid_epoch.get() == heap::current_epoch.get() &&
+      idle < unpaid_idle.get() + policy::kLeastSlackBytes) {
+    return;
+  }
+  if (!has_debt()) debts.add(1);
   kept_idle.set(kept);
   urgent.set(true);
   owed_bytes.set(SIZE_MAX / 2);
@@ -53,7 +65,7 @@ void owe_urgently(size_t kept) {
 
 bool has_urgent_debt() { return has_debt() && urgent.get(); }
 
-void pay_debt(Work& work, bool more_coming, bool beside_thread) {
+bool pay_debt(Work& work, bool more_coming, bool beside_thread) {
   const size_t surplus = excess(idle_page_bytes(), kept_idle.get());
   const size_t due = std::min(owed_bytes.get(), surplus);
   const bool splits = !beside_thread || surplus > kept_idle.get() + policy::kLittleBytes;
@@ -61,21 +73,30 @@ void pay_debt(Work& work, bool more_coming, bool beside_thread) {
   const size_t waste = heap::kChunkBytes / policy::kHugeWasteShare;
   Quota quota = {due, !splits ? SIZE_MAX : urgent.get() ? waste : heap::kChunkBytes - waste, true};
   Position position = std::exchange(last_position, {});
+  if (position.debt != debts.get()) position = {debts.get(), 0, {}};
   const uint32_t heaps = 2 * heap::domain_count();
   for (; quota.idle_bytes != 0 && position.round_and_heap < 2 * heaps;
-       position = {position.round_and_heap + 1, {}}) {
+       position = {position.debt, position.round_and_heap + 1, {}}) {
     heap::PageHeap& pages = page_heap(position.round_and_heap % heaps);
     pages.domain().drop_spare();
     if (pages.idle_bytes() == 0) continue;
     if (!(position.round_and_heap < heaps ? unmap_chunks(pages, position.cursor, quota, work)
                                           : pay_with_holes(pages, position.cursor, quota, work))) {
       last_position = position;
-      return owed_bytes.set(excess(owed_bytes.get(), due - quota.idle_bytes));
+      owed_bytes.set(excess(owed_bytes.get(), due - quota.idle_bytes));
+      if (!has_debt()) urgent.set(false);
+      return false;
     }
   }
   const bool stays = more_coming || (!splits && quota.idle_bytes != 0);
   owed_bytes.set(stays ? excess(owed_bytes.get(), due - quota.idle_bytes) : 0);
-  if (!has_debt()) urgent.set(false);
+  if (has_debt()) return true;
+  if (urgent.get()) {
+    unpaid_idle.set(quota.idle_bytes != 0 ? idle_page_bytes() : 0);
+    unpaid_epoch.set(heap::current_epoch.get());
+  }
+  urgent.set(false);
+  return true;
 }
 
 }  // namespace poolalloc::reclaim

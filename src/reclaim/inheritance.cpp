@@ -6,7 +6,6 @@
 #include "os/page_facts.hpp"
 #include "reclaim/amounts.hpp"
 #include "reclaim/chunks.hpp"
-#include "reclaim/debt.hpp"
 
 namespace poolalloc::reclaim {
 namespace {
@@ -46,11 +45,15 @@ void take_over_heap(bool interrupted) {
   forked.set(true);
   epoch_at_fork.set(heap::current_epoch.get());
   // The child may never call us again. Nor do inherited pages save it anything: the first write to
-  // each would copy it.
+  // each would copy it. Holes would take a call each, before every exec, and wait for the epochs.
   if (!interrupted && idle_page_bytes() >= policy::kThreadedHeapBytes) {
-    Work work(Work::kUnbounded);
-    owe_urgently(0);
-    pay_debt(work);
+    for (uint32_t i = 0; i < 2 * heap::domain_count(); ++i) {
+      heap::ChunkCursor cursor;
+      Quota quota = {SIZE_MAX};
+      Work work(Work::kUnbounded);
+      page_heap(i).domain().drop_spare();
+      unmap_chunks(page_heap(i), cursor, quota, work);
+    }
   }
   cache::note_fork();
   resident_at_fork.set(heap::usage.resident());

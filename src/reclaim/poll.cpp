@@ -58,11 +58,8 @@ void detail::attend(After call, size_t block_bytes) {
   const bool alone = !thread::running();
   if (alone) watch_clock();
   // Where nobody else will in time, a big block's caller returns as many pages as it has.
-  const size_t steps = alone || has_urgent_debt() ? block_bytes / policy::kBytesPerStep : 0;
-  for (size_t taken = 1; taken < steps && has_debt(); ++taken) {
-    Work work;
-    call == After::kAllocation ? static_cast<void>(step(Worker::kHelper)) : pay_debt(work);
-  }
+  if (has_debt() && (alone || has_urgent_debt()))
+    pay_for_block(block_bytes, call == After::kAllocation);
   if (const Worker worker = alone ? Worker::kLoneCaller : Worker::kHelper; has_work(worker)) {
     step(worker);
   }

@@ -26,10 +26,13 @@ bool is_handed_out(const heap::Region& region, size_t chunk) {
 void Promotion::begin(bool program_idle) {
   if (!heap::can_have_huge_pages()) return;
   // A chunk fills only by faults, which show in the kernel's figure.
-  if (!in_lap_ && program_idle && !untimely_ && anonymous_ == anonymous_bytes.get()) return;
+  if (!in_lap_ && program_idle && !untimely_ && anonymous_ == anonymous_bytes.get() &&
+      forks_ == heap::fork_count.get())
+    return;
   looking_ = Work(policy::kPromotionWork);
   if (std::exchange(in_lap_, true)) return;
   anonymous_ = anonymous_bytes.get();
+  forks_ = heap::fork_count.get();
   unfilled_ = untimely_ = false;
   heap_ = 0;
   mapping_cursor_ = 0;
@@ -63,9 +66,11 @@ Promotion::Finding Promotion::look(const os::PageTables& tables, uintptr_t chunk
   return shared != 0 ? Finding::kShared : Finding::kUnfilled;
 }
 
+// A kernel that cannot does it in its own time, for a chunk that has the advice.
 bool Promotion::collapse(uintptr_t chunk_start, Work& work) {
   work.spend(policy::kStepWork);
-  return huge_pages_allowed() && os::collapse_huge_page(chunk_start, kChunkBytes);
+  return huge_pages_allowed() &&
+         os::collapse_huge_page(chunk_start, kChunkBytes) != os::Collapse::kFailed;
 }
 
 void Promotion::visit(heap::Region& region, size_t index, const os::PageTables* tables,
@@ -99,7 +104,8 @@ bool Promotion::visit_mappings(const os::PageTables& tables, Work& work) {
     if (next_chunk_ + kChunkBytes <= mapping_.start + mapping_.bytes) {
       if (look(tables, next_chunk_, work) == Finding::kFilled) {
         collapse(next_chunk_, work);
-        looking_.spend(policy::kReadWork);
+        // It may have been a huge page already.
+        looking_.spend(policy::kCallWork + 2 * policy::kReadWork);
       } else {
         all_promoted_ = false;
       }

@@ -31,7 +31,9 @@ class Promotion {
   bool must_pause(const Work& work) const { return work.is_spent() || looking_.is_spent(); }
 
   Work looking_{0};
-  size_t anonymous_ = 0;  // when the last lap began
+  // When the last lap began.
+  size_t anonymous_ = 0;
+  uint32_t forks_ = 0;
   // What the lap has found.
   bool unfilled_ = false;
   bool untimely_ = false;

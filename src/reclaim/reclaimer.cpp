@@ -40,6 +40,11 @@ void begin_release() {
   set(Duty::kRelease);
 }
 
+bool pay(Worker worker, Work& work) {
+  return pay_debt(work, (duties.load() & Duty::kEmptyingCaches) != 0,
+                  worker == Worker::kHelper && thread::running());
+}
+
 // Each `if` is one duty, the most urgent first. True if an epoch has ended.
 bool do_duties(Worker worker, Work& work) {
   const auto due = [&](uint32_t duty) {
@@ -102,11 +107,8 @@ void schedule_fault_ahead(heap::Domain& domain) {
 
 bool step(Worker worker) {
   Work work;
-  const bool beside_thread = worker == Worker::kHelper && thread::running();
-  const auto pay = [&] {
-    if (has_debt()) pay_debt(work, (duties.load() & Duty::kEmptyingCaches) != 0, beside_thread);
-  };
-  pay();
+  // A debt that cannot be paid must not use up the steps of the duties that it waits for.
+  if (has_debt() && pay(worker, work)) work = Work();
   if (duties_of(worker) == 0 || work.is_spent()) return true;
   bool ended = false;
   if (const Role role(false); role) {
@@ -114,9 +116,17 @@ bool step(Worker worker) {
   } else {
     return false;
   }
-  if (!work.is_spent()) pay();
+  if (has_debt() && !work.is_spent()) pay(worker, work);
   if (ended) notify_observer(Moment::kEpoch);
   return true;
+}
+
+void pay_for_block(size_t bytes, bool may_age) {
+  for (size_t steps = bytes / policy::kBytesPerStep; steps > 1 && has_debt(); --steps) {
+    Work work;
+    if (!pay(Worker::kLoneCaller, work)) continue;
+    if (!may_age || duties_of(Worker::kHelper) == 0 || !step(Worker::kHelper)) return;
+  }
 }
 
 bool expects_more() { return more_expected.get(); }

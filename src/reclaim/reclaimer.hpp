@@ -21,6 +21,10 @@ void schedule_fault_ahead(heap::Domain& domain);
 // Does a bounded amount of what is due, and never waits. False if another thread is reclaiming.
 bool step(Worker worker);
 
+// Takes a step for each mebibyte of a block, for as long as that pays off a debt. With `may_age`,
+// it also ages the chains for that.
+void pay_for_block(size_t bytes, bool may_age);
+
 // Whether a later epoch will have something to do.
 bool expects_more();
 

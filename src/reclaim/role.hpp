@@ -26,8 +26,10 @@ class [[nodiscard]] Role {
   }
   ~Role() {
     if (!granted_) return;
-    taken_.store(false, std::memory_order_release);
+    // In this order, or the child of a signal handler in between would keep it for good.
     mine_ = false;
+    std::atomic_signal_fence(std::memory_order_seq_cst);
+    taken_.store(false, std::memory_order_release);
   }
   Role(const Role&) = delete;
   Role& operator=(const Role&) = delete;

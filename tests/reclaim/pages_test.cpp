@@ -73,7 +73,8 @@ class HugePages : public OwnPages {
     const uintptr_t trial = os::map_aligned(kChunkBytes, kChunkBytes);
     *pointer_to<char>(trial) = 1;
     const bool by_default = huge_bytes() != 0;
-    const bool made = os::collapse_huge_page(trial, kChunkBytes) && huge_bytes() != 0;
+    const bool made =
+        os::collapse_huge_page(trial, kChunkBytes) == os::Collapse::kDone && huge_bytes() != 0;
     os::unmap(trial, kChunkBytes);
     if (!settings || !settings->full_size || !made || by_default) {
       GTEST_SKIP() << "needs Linux 6.1, with huge pages at madvise";
@@ -142,6 +143,21 @@ TEST_F(HugePages, SharedPagesAreNotCopiedAndBrokenOnesAreMendedAfterwards) {
   EXPECT_GE(huge_bytes(), 88 * kMiB);
   deallocate(dense);
   deallocate(tables);
+}
+
+TEST_F(HugePages, AParentThatHasLongBeenIdleMendsThemToo) {
+  const std::vector<void*> blocks = filled(64 * kMiB, kKiB, kKiB);
+  run_epochs(8);
+  const size_t before = huge_bytes();
+  fork_and_wait([] { pause(); },
+                [&](pid_t child) {
+                  for (size_t i = 0; i < blocks.size(); i += 64) *static_cast<char*>(blocks[i]) = 2;
+                  kill(child, SIGKILL);
+                });
+  ASSERT_LE(huge_bytes(), 2 * kChunkBytes);
+  run_epoch();
+  EXPECT_GE(huge_bytes(), before);
+  deallocate(blocks);
 }
 
 class Inheritance : public OwnPages {

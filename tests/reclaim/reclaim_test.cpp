@@ -140,6 +140,16 @@ TEST_F(Reclaim, IdlePagesMakeUpForGrowthThatTheyCannotServe) {
   api::deallocate(table);
 }
 
+TEST_F(Reclaim, PiecesAndOneBlockOfTheirSizeTakeTurnsWithoutAddingUp) {
+  constexpr size_t kLive = 48 * kMiB;
+  for (int round = 0; round < 6; ++round) {
+    deallocate(allocate(kLive / (64 * kKiB), 64 * kKiB));
+    void* whole = api::allocate(kLive);
+    EXPECT_LE(usage.resident(), kLive + 12 * kMiB) << round;
+    api::deallocate(whole);
+  }
+}
+
 TEST_F(Reclaim, SlowPathsRunTheEpochsThatTheClockCallsFor) {
   const uint64_t start = epochs();
   keep_busy();

@@ -100,6 +100,23 @@ TEST_P(Steps, TheLiveBlocksAreNearTheLimit) {
   grow(GetParam() / 4, 3000);
 }
 
+TEST_P(Steps, PagesThatAreLockedCostNoMore) {
+  std::ranges::sort(blocks_);
+  for (size_t i = 0; i < blocks_.size(); i += heap::kChunkBytes / kSize) {
+    const uintptr_t chunk = align_down(address_of(blocks_[i]), heap::kChunkBytes);
+    if (mlock(pointer_to(chunk), heap::kChunkBytes) != 0) {
+      GTEST_SKIP() << "so much memory may not be locked";
+    }
+  }
+  set_memory_limit(GetParam() / 2);
+  for (void*& block : blocks_) {
+    if (address_of(block) / heap::kTileBytes % 2 == 0) {
+      count([&] { api::deallocate(std::exchange(block, nullptr)); });
+    }
+  }
+  munlockall();
+}
+
 TEST_P(Steps, ARequestThatCanNeverBeMetReleasesNothing) {
   free_down_to(blocks_.size() - 1000);
   const size_t cached = census().cached_block_bytes;
