@@ -7,6 +7,9 @@ else()
 endif()
 include(GoogleTest)
 
+# CMake would name this library of GCC 16's in a static link of C and C++, and it has no archive.
+list(REMOVE_ITEM CMAKE_C_IMPLICIT_LINK_LIBRARIES gcc_s_asneeded)
+
 # A GoogleTest program that links the allocator's layers and leaves malloc alone. CTest runs each
 # case in a process of its own, under the label "unit".
 function(poolalloc_unit_test name)
