@@ -1,12 +1,13 @@
 // Ordinary patterns on which some allocators take many times as long as others.
-#include <malloc.h>
-
 #include <algorithm>
 #include <array>
 #include <cstdio>
 #include <cstring>
 
 #include "workloads/workloads.hpp"
+
+// musl has none.
+extern "C" [[gnu::weak]] int malloc_trim(size_t pad) noexcept;
 
 namespace poolalloc::bench {
 namespace {
@@ -62,7 +63,7 @@ void trims() {
   time_passes(kSeconds, 1, [&] {
     request.fill(random, kUniform<16, 2000>);
     request.clear();
-    malloc_trim(0);
+    if (malloc_trim != nullptr) malloc_trim(0);
   });
 }
 
