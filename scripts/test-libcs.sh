@@ -20,8 +20,8 @@ while (($# > 0)); do
   case $1 in
     --quick)
       defaults=(2.28 musl) require_musl=require_musl_toolchain
-      targets=(hazards hazards_static libc_contract shadow_libc out_of_memory)
-      selection=(-R '^hazards\..*\.default$|^api\.(libc_contract|shadow_libc|out_of_memory)\.preloaded'
+      targets=(hazards hazards_static libc_contract out_of_memory)
+      selection=(-R '^hazards\..*\.default$|^api\.(libc_contract|out_of_memory)\.preloaded'
         -E '^hazards\.(dynamic|static_pie|archive)\.|many_free_pages|under_|destructors_allocate')
       ;;
     2.28 | 2.31 | 2.34 | 2.41 | native | musl) libcs+=("$1") ;;

@@ -92,7 +92,8 @@ require_musl_toolchain() {
   require_packages g++ cmake ninja-build musl-dev || return
   conda_packages "$toolchain_dir/zig" zig=0.15.2 || return
   musl_cc=$tools/bin/cc musl_cxx=$tools/bin/c++
-  _write_wrapper "$musl_cc" gcc -specs="$tools/musl.specs"
+  _write_wrapper "$musl_cc" gcc -specs="$tools/musl.specs" \
+    -idirafter"$toolchain_dir"/zig/lib/zig/libc/include/{"${_machine%_64}",any}-linux-any
   cp "$source_dir/scripts/lib/musl-c++.sh" "$tools"
   _write_wrapper "$musl_cxx" "$tools/musl-c++.sh" "$toolchain_dir/zig/bin/zig" "$tools"
   # Debian's specs know neither -static-pie nor exceptions.

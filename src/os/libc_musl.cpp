@@ -12,7 +12,6 @@
 
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
-#include "os/process.hpp"
 
 namespace poolalloc::os::libc {
 namespace {
@@ -82,23 +81,6 @@ std::optional<pthread_key_t> create_last_key(void (*destructor)(void*)) {
   return last;
 }
 
-// Unlike pthread_once, this survives a fork: the child takes over what its parent had begun.
-std::optional<pthread_key_t> last_key(void (*destructor)(void*)) {
-  constexpr long kDone = -1;
-  static constinit std::atomic<long> creating_process{0};
-  static constinit std::optional<pthread_key_t> key;
-  for (long seen = 0; (seen = creating_process.load()) != kDone;) {
-    const long process = getpid();
-    if (seen != process && creating_process.compare_exchange_strong(seen, process)) {
-      key = create_last_key(destructor);
-      creating_process.store(kDone);
-    } else {
-      sleep_for(kMillisecond / 20);
-    }
-  }
-  return key;
-}
-
 }  // namespace
 
 bool aligned_alloc_accepts(size_t alignment) { return alignment == 0; }
@@ -123,13 +105,15 @@ long clone_thread(int (*body)(void*), void* argument, int flags, uintptr_t stack
   return call_clone(body, argument, flags, stack_end, thread_pointer, id);
 }
 
-// A detached thread unmaps its own stack and thread-local data, and only then exits.
+// A detached thread unmaps its own stack and thread-local data, and only then exits. The key is
+// made at load, as before musl 1.2.4 a fork in the middle would leave the child's keys locked.
 bool call_before_thread_is_unmapped(void (*function)(void*)) {
-  // The first thread's are not mappings of musl's, so a program with no other is spared the key.
-  static constinit std::atomic<bool> called{false};
-  if (!called.exchange(true) && getpid() == gettid()) return true;
-  const std::optional<pthread_key_t> key = last_key(function);
-  return key.has_value() && pthread_setspecific(*key, &called) == 0;
+  static constinit std::atomic<void (*)(void*)> destructor{nullptr};
+  static constinit pthread_once_t once = PTHREAD_ONCE_INIT;
+  static constinit std::optional<pthread_key_t> key;
+  destructor.store(function, std::memory_order_relaxed);
+  pthread_once(&once, [] { key = create_last_key(destructor.load(std::memory_order_relaxed)); });
+  return key.has_value() && pthread_setspecific(*key, &key) == 0;
 }
 
 void lock_streams() {}

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "base/bits.hpp"
+#include "base/parse.hpp"
 
 namespace poolalloc::topology {
 namespace {
@@ -22,7 +23,10 @@ LoadedObject LoadedObject::named(std::string_view ending) {
   using Query = std::pair<std::string_view, LoadedObject>;
   const auto visit = [](dl_phdr_info* object, size_t /*size*/, void* query) {
     auto& [wanted, found] = *static_cast<Query*>(query);
-    if (!std::string_view(object->dlpi_name).ends_with(wanted)) return 0;
+    // Not ends_with, which in libc++ can throw.
+    std::string_view path(object->dlpi_name);
+    take(path, excess(path.size(), wanted.size()));
+    if (path != wanted) return 0;
     found.base_ = object->dlpi_addr;
     found.thread_local_data_ = address_of(object->dlpi_tls_data);
     for (const Elf64_Phdr& segment : std::span(object->dlpi_phdr, object->dlpi_phnum)) {

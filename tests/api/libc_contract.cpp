@@ -137,7 +137,7 @@ void every_power_of_two_is_an_alignment() {
 }
 
 void odd_alignments_are_rounded_up_or_refused() {
-  const bool strict_aligned_alloc = strverscmp(gnu_get_libc_version(), "2.38") >= 0;
+  const bool strict_aligned_alloc = kOnMusl || strverscmp(gnu_get_libc_version(), "2.38") >= 0;
   const size_t roundings[][2] = {{0, 16},    {3, 16},      {24, 32},
                                  {100, 128}, {4097, 8192}, {3 << 20, 4 << 20}};
   for (const auto& [odd, rounded] : roundings) {
@@ -212,8 +212,9 @@ void realloc_keeps_all_usable_bytes() {
 
 void control_functions_answer_as_glibc_does() {
   REQUIRE(malloc_info(1, stdout) == EINVAL);
-  for (const int parameter : {M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD, M_MMAP_MAX,
-                              M_CHECK_ACTION, M_ARENA_TEST, M_ARENA_MAX, M_GRAIN, 12345}) {
+  for (const int parameter :
+       std::initializer_list<int>{M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD, M_MMAP_MAX,
+                                  M_CHECK_ACTION, M_ARENA_TEST, M_ARENA_MAX, M_GRAIN, 12345}) {
     REQUIRE(mallopt(parameter, 65536) == 1);
   }
   REQUIRE(mallopt(M_PERTURB, 0) == 1);

@@ -132,10 +132,10 @@ HAZARD(every_thread_is_sent_the_signal_of_libpsx) {
   constexpr int kSignal = 33;
   const Pile kept(kBigHeap);
   const Background allocating(2, [] { churn_small(2000); });
-  // glibc's sigaction refuses this signal. The handler is the first word of the kernel's structure.
+  // libc's sigaction refuses this signal, so it gets a copy of another's action.
   void* action[4];
-  CHECK(syscall(SYS_rt_sigaction, kSignal, nullptr, action, 8) == 0);
-  action[0] = reinterpret_cast<void*>(RollCall::answer);
+  signal(SIGUSR1, RollCall::answer);
+  CHECK(syscall(SYS_rt_sigaction, SIGUSR1, nullptr, action, 8) == 0);
   CHECK(syscall(SYS_rt_sigaction, kSignal, action, nullptr, 8) == 0);
   for (int round = 0; round < 2; ++round) {
     CHECK(eventually([] { return thread_count() == (on_poolalloc() ? 4 : 3); }));
@@ -151,6 +151,7 @@ HAZARD(every_thread_is_sent_an_ordinary_signal) {
 }
 
 HAZARD(selinux_context_is_changed) {
+  require_glibc("musl does not find a library by its soname if it was opened by its path");
   void* library = dlopen(FAKE_SELINUX, RTLD_NOW | RTLD_LOCAL);
   CHECK(library != nullptr);
   grow_until_reclaimer_runs();

@@ -297,6 +297,7 @@ HAZARD(child_drops_rights_while_the_loader_was_locked) {
 // Since glibc 2.41 fork takes popen's lock after the handlers, and popen allocates under that lock
 // for the streams that are open already. The trims send those allocations to the heap's locks.
 HAZARD(fork_beside_popen) {
+  require_glibc("musl's popen itself fails beside a pclose");
   alarm(30);
   unsetenv("LD_PRELOAD");
   for (int i = 0; i < 12; ++i) CHECK(popen(":", "re") != nullptr);

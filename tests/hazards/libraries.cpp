@@ -31,6 +31,7 @@ void* open_library(int copy) {
 // The loader's table of thread-local data has about 64 spare entries. It counts a library when it
 // maps it, but extends the table only after relocation.
 void grow_the_heap_inside_dlopen() {
+  require_glibc("musl has no IFUNC resolvers");
   join(start_thread([] {}));  // loading hwloc would extend it too
   for (int loaded = 0; loaded < 68; ++loaded) {
     if (loaded >= 60) {

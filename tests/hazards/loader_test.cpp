@@ -29,6 +29,7 @@ Function* find(void* library, const char* name) {
 // More libraries than a thread's table of thread-local data has spare entries, so that glibc must
 // reallocate the table, and free the data of closed libraries, inside __tls_get_addr.
 HAZARD(libraries_with_thread_local_data_come_and_go) {
+  require_glibc("musl never unloads a library");
   constexpr int kCopies = 24;
   static int copies[kCopies];
   for (int& copy : copies) copy = copy_of(PLUGIN);

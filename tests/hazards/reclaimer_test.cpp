@@ -38,6 +38,7 @@ void check_ends_after_pthread_exit(void (*last_thread)()) {
 HAZARD(main_calls_pthread_exit) { check_ends_after_pthread_exit(nullptr); }
 
 HAZARD(main_calls_pthread_exit_before_its_threads_end) {
+  require_glibc("musl 1.2.3 itself hangs when the first thread of a forked child ends early");
   check_ends_after_pthread_exit([] {
     usleep(100000);
     Pile(16 * kMiB).release();

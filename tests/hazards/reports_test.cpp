@@ -31,7 +31,9 @@ void check_exits_cleanly(void (*obstruct)()) {
   }
   await_child(child);
   glob_t profiles{};
-  glob(("obstructed." + std::to_string(child) + "{,.*}").c_str(), GLOB_BRACE, nullptr, &profiles);
+  const std::string name = "obstructed." + std::to_string(child);
+  unlink(name.c_str());
+  glob((name + ".*").c_str(), 0, nullptr, &profiles);
   for (size_t i = 0; i < profiles.gl_pathc; ++i) unlink(profiles.gl_pathv[i]);
   syscall(SYS_exit_group, 0);
 }

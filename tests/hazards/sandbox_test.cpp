@@ -65,6 +65,7 @@ HAZARD(heap_grows_behind_a_filter_and_stays_bounded) {
 
 // As in a browser's child. The calls are those of glibc's own threads and malloc.
 HAZARD(first_thread_starts_behind_a_filter) {
+  require_glibc("musl's threads make other calls");
   relaunch({"MALLOC_ARENA_MAX=1"});
   allow_only_memory_calls({SYS_clone, SYS_clone3, SYS_rseq, SYS_set_robust_list, SYS_rt_sigaction,
                            SYS_rt_sigprocmask, SYS_exit});

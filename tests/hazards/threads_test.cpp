@@ -11,6 +11,7 @@
 #include <ucontext.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <csignal>
 #include <cstdlib>
@@ -57,7 +58,7 @@ HAZARD(smallest_possible_stack) {
         churn_small(5000);
         malloc_trim(0);
       },
-      PTHREAD_STACK_MIN));
+      std::max<size_t>(PTHREAD_STACK_MIN, 16 << 10)));  // musl's 2 KiB are a documented limit
 }
 
 HAZARD(first_thread_starts_on_a_small_coroutine_stack) {

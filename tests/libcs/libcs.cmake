@@ -13,6 +13,7 @@ add_compile_options(-include ${CMAKE_CURRENT_LIST_DIR}/missing.h)
 
 if(POOLALLOC_TEST_LIBC STREQUAL musl)
   add_compile_definitions(TESTS_ON_MUSL)
+  add_compile_options(-Wno-missing-field-initializers)  # musl's structs have reserved fields
   cmake_path(GET CMAKE_CXX_COMPILER PARENT_PATH tools)
   set(CMAKE_BUILD_RPATH ${tools}/../runtime)
   add_library(preinit_array OBJECT ${CMAKE_CURRENT_LIST_DIR}/preinit_array.c)

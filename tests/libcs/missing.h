@@ -35,10 +35,7 @@ __attribute__((weak)) int _Fork(void);
     result;                                                     \
   })
 
-/* The cases that call these skip themselves first. */
-#pragma weak getcontext
-#pragma weak makecontext
-#pragma weak swapcontext
+/* The case that calls it skips itself first. */
 #define pthread_attr_setaffinity_np(attributes, bytes, cpus) ((void)(cpus), ENOSYS)
 
 struct mallinfo {

@@ -2,6 +2,6 @@
 #include_next <gnu/libc-version.h>
 #else
 #include <string.h>
-/* Like glibc's, the text lies inside libc. It sorts after every version, and musl is as strict. */
+/* Like glibc's, the text lies inside libc. */
 #define gnu_get_libc_version() strerror(0)
 #endif
