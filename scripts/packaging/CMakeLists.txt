@@ -65,7 +65,21 @@ if(PROJECT_IS_TOP_LEVEL)
   set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
   set(CPACK_DEBIAN_PACKAGE_GENERATE_SHLIBS ON)
   set(CPACK_DEBIAN_PACKAGE_GENERATE_SHLIBS_POLICY ">=")
-  # Loaded at run time if it is there, so no tool can derive this.
-  set(CPACK_DEBIAN_PACKAGE_RECOMMENDS libhwloc15)
+  # Loaded at run time if they are there, so no tool can derive this.
+  set(CPACK_DEBIAN_PACKAGE_RECOMMENDS "libhwloc15, libdw1")
+  set(CPACK_RPM_PACKAGE_SUGGESTS "hwloc-libs, elfutils-libs")
+
+  set(CPACK_RPM_FILE_NAME RPM-DEFAULT)
+  set(CPACK_RPM_PACKAGE_DESCRIPTION ${CPACK_DEBIAN_PACKAGE_DESCRIPTION})
+  set(CPACK_RPM_PACKAGE_LICENSE MIT)
+  set(CPACK_RPM_PACKAGE_GROUP "System Environment/Libraries")
+  set(CPACK_PACKAGE_VENDOR ${CPACK_PACKAGE_CONTACT})
+  # Folders that other packages own.
+  set(CPACK_RPM_EXCLUDE_FROM_AUTO_FILELIST_ADDITION /usr/share/man /usr/share/man/man1
+    /usr/${CMAKE_INSTALL_LIBDIR}/cmake /usr/${CMAKE_INSTALL_LIBDIR}/pkgconfig)
+  # The same files as in the other packages, and no requirement of pkg-config on a server.
+  set(CPACK_RPM_SPEC_MORE_DEFINE "%global __os_install_post %{nil}
+%global _build_id_links none
+%global __requires_exclude pkg-config")
   include(CPack)
 endif()
