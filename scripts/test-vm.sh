@@ -159,12 +159,13 @@ run_guest() {
   echo "==== $guest ($arch)"
   # One host thread runs all CPUs. With one each, QEMU 7.2 may keep the translation of a breakpoint
   # that the x86 kernel set while patching its code, and the guest then traps on it for ever.
-  # The kernel's balancing would move pages behind the allocator's back.
+  # The kernel's balancing would move pages behind the allocator's back. On a busy host, its check
+  # of the timer would see no tick, and panic.
   timeout --foreground "$seconds" "${qemu[@]}" "${layout[@]}" -accel tcg,thread=single \
     -nodefaults -nic none -display none -serial stdio -no-reboot \
     -kernel "${own_kernel:-$kernel}" -initrd "$image.cpio" \
     -append "console=$console loglevel=1 panic=-1 numa_balancing=disable mitigations=off \
-      cryptomgr.notests -- $guest $runs" </dev/null | sed -u 's/\r//' | tee "$log" || true
+      cryptomgr.notests no_timer_check -- $guest $runs" </dev/null | sed -u 's/\r//' | tee "$log" || true
   grep -qx "guest: all passed" "$log" || failed+=("$guest")
 }
 
