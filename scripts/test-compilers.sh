@@ -20,6 +20,9 @@ work=$source_dir/build/compilers
 use_compiler() {
   local prefix=$toolchain_dir/newest-$1 driver multiarch flags
   _conda_packages "$prefix" "${@:3}"
+  # Its GCC gives a run path even to a static PIE, which glibc cannot start with one.
+  [[ $1 != gcc ]] ||
+    sed -i 's/%{!static:\(-rpath [^}]*\)}/%{!static:%{!static-pie:\1}}/' "$prefix"/lib/gcc/*/*/*specs
   multiarch=$(cc -print-multiarch)
   flags=(--sysroot=/ -idirafter "/usr/include/$multiarch" "-B/usr/lib/$multiarch"
     "-Wl,-rpath-link,/usr/lib/$multiarch")
