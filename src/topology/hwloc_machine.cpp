@@ -192,6 +192,7 @@ void add_offline_cpus(Machine& machine, const Hwloc& hwloc, hwloc_topology_t top
 const char* add_hwloc_cpus(Machine& machine, Pretence pretence) {
   const char* environment[std::size(kSettings) + 1] = {};
   std::copy(std::begin(kSettings), std::end(kSettings), environment);
+  if (!Loader().found()) return "hwloc needs a dynamic link with glibc 2.34 or later";
   const char* libc_path = trusted_libc_path();
   if (libc_path == nullptr) return "the libraries that the process started with are out of reach";
   const PrivateLibrary library(libc_path, POOLALLOC_HWLOC_FILE, environment);

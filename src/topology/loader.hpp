@@ -14,16 +14,13 @@ struct Loader {
   static constexpr long kNewSpace = -1;  // LM_ID_NEWLM
   static constexpr int kAskSpace = 1;    // RTLD_DI_LMID
 
-  // False in a static link, and on musl.
+  // False in a static link, on musl, and before glibc 2.34.
   [[nodiscard]] bool found() const { return open && close && symbol && info && locate; }
 
-  // Before glibc 2.34 they have a library of their own.
-  static LoadedObject find_home() {
-    const LoadedObject libc = LoadedObject::named("/libc.so.6");
-    return libc.function<Open>("dlmopen") != nullptr ? libc : LoadedObject::named("/libdl.so.2");
-  }
-
-  LoadedObject home = find_home();
+  // Before glibc 2.34 they are in libdl, and must stay unused: hwloc would bring a second
+  // libpthread, which takes over the loader's hooks. Later libraries' thread-local data then goes
+  // uninitialised.
+  LoadedObject home = LoadedObject::named("/libc.so.6");
   Open* open = home.function<Open>("dlmopen");
   decltype(&dlclose) close = home.function<decltype(dlclose)>("dlclose");
   decltype(&dlsym) symbol = home.function<decltype(dlsym)>("dlsym");

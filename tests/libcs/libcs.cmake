@@ -23,7 +23,7 @@ else()
   set(glibc ${PROJECT_BINARY_DIR}/glibc)
   file(GLOB loader ${glibc}/ld-linux-*.so.?)
   file(CONFIGURE OUTPUT glibc.specs CONTENT "*link:\n+ %{!static:%{!static-pie:%{!shared:\
---dynamic-linker=${loader} --disable-new-dtags -rpath=${glibc}:${glibc}-libraries}}}\n")
+--dynamic-linker=${loader} --disable-new-dtags -rpath=${glibc}-libraries:${glibc}}}}\n")
   add_link_options(-specs=${CMAKE_CURRENT_BINARY_DIR}/glibc.specs)
   link_libraries(rt)
 endif()
