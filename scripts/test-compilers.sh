@@ -25,7 +25,7 @@ use_compiler() {
     sed -i 's/%{!static:\(-rpath [^}]*\)}/%{!static:%{!static-pie:\1}}/' "$prefix"/lib/gcc/*/*/*specs
   multiarch=$(cc -print-multiarch)
   flags=(--sysroot=/ -idirafter "/usr/include/$multiarch" "-B/usr/lib/$multiarch"
-    "-Wl,-rpath-link,/usr/lib/$multiarch")
+    "-Wl,-rpath-link,/usr/lib/$multiarch" "-Wl,--build-id")
   [[ $1 != clang ]] || flags+=(-Qunused-arguments)
   for driver in "$1" "$2"; do
     _write_wrapper "$prefix/$driver" "$prefix/bin/$driver" "${flags[@]}"
