@@ -35,7 +35,8 @@ build() {
   local configure=configure_musl_build
   [[ $1 == musl ]] || configure=configure_portable_build
   "$configure" "$build_dir/$1" -DCMAKE_BUILD_TYPE=Release -DCMAKE_INSTALL_PREFIX=/usr \
-    -DCMAKE_INSTALL_LIBDIR="$2" -DCMAKE_EXE_LINKER_FLAGS='-s -static-libstdc++ -static-libgcc'
+    -DCMAKE_INSTALL_LIBDIR="$2" -DCMAKE_POSITION_INDEPENDENT_CODE=ON \
+    -DCMAKE_EXE_LINKER_FLAGS='-s -static-libstdc++ -static-libgcc'
   build_targets "$build_dir/$1"
 }
 
