@@ -126,7 +126,7 @@ require_whole_musl_toolchain() {
   require_musl_toolchain && _add_to_cxx_runtime \
     libcxx/src/{algorithm,call_once,charconv,chrono,condition_variable{,_destructor}}.cpp \
     libcxx/src/{error_category,fstream,functional,future,hash,ios{,.instantiations},iostream}.cpp \
-    libcxx/src/{locale,memory,mutex{,_destructor},optional,system_error,thread,variant}.cpp \
+    libcxx/src/{locale,memory,mutex{,_destructor},optional,random,system_error,thread,variant}.cpp \
     libcxx/src/ryu/{d2fixed,d2s,f2s}.cpp
 }
 
