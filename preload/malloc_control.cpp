@@ -35,9 +35,9 @@ Mallinfo<size_t> to_mallinfo(const stats::Census& census) {
   Mallinfo<size_t> info = {};
   info.hblks = census.direct_blocks;
   info.hblkhd = census.direct_bytes;
-  info.arena = excess(census.resident, census.direct_bytes);
-  info.uordblks = excess(census.in_use, census.direct_bytes);
-  info.fordblks = excess(info.arena, info.uordblks);
+  info.arena = minus_or_zero(census.resident, census.direct_bytes);
+  info.uordblks = minus_or_zero(census.in_use, census.direct_bytes);
+  info.fordblks = minus_or_zero(info.arena, info.uordblks);
   info.ordblks = stats::count_free_runs();
   info.keepcost = census.free_page_bytes;
   for (const auto& size_class : census.classes) {
@@ -63,7 +63,7 @@ void write_amount(Text& xml, std::string_view element, std::string_view type, ui
 void write_totals(Text& xml, const stats::Census& census) {
   const Mallinfo<size_t> info = to_mallinfo(census);
   write_total(xml, "fast", info.smblks, info.fsmblks);
-  write_total(xml, "rest", info.ordblks, excess(info.fordblks, info.fsmblks));
+  write_total(xml, "rest", info.ordblks, minus_or_zero(info.fordblks, info.fsmblks));
   write_total(xml, "mmap", info.hblks, info.hblkhd);
   write_amount(xml, "system", "current", info.arena);
   write_amount(xml, "system", "max", census.peak);

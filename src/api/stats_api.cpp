@@ -40,7 +40,7 @@ struct Buffer {
 
 int append(void* context, std::string_view piece) {
   auto* buffer = static_cast<Buffer*>(context);
-  const size_t fitting = std::min(piece.size(), excess(buffer->room, buffer->length));
+  const size_t fitting = std::min(piece.size(), minus_or_zero(buffer->room, buffer->length));
   if (fitting != 0) std::memcpy(buffer->start + buffer->length, piece.data(), fitting);
   buffer->length += piece.size();
   return 0;
@@ -49,7 +49,7 @@ int append(void* context, std::string_view piece) {
 size_t format(void (*write)(Text&), char* start, size_t size) {
   ensure_started();
   if (start == nullptr) size = 0;
-  Buffer buffer = {.start = start, .room = excess(size, 1), .length = 0};
+  Buffer buffer = {.start = start, .room = minus_or_zero(size, 1), .length = 0};
   Text text(append, &buffer);
   write(text);
   text.flush();

@@ -24,7 +24,7 @@ constexpr size_t align_up(size_t value, size_t alignment) {
 constexpr size_t divide_up(size_t value, size_t divisor) { return (value + divisor - 1) / divisor; }
 
 // a - b, or 0 if b is greater.
-constexpr size_t excess(size_t a, size_t b) { return a > b ? a - b : 0; }
+constexpr size_t minus_or_zero(size_t a, size_t b) { return a > b ? a - b : 0; }
 
 // `count` ones from bit `first` upwards; 1 <= count <= 64 - first.
 constexpr uint64_t bit_range(size_t first, size_t count) {

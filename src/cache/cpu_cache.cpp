@@ -16,11 +16,11 @@ PrivateCache* open_cpu_cache(uint32_t cpu) {
   PrivateCache* cache = cpu_caches[cpu].load(std::memory_order_acquire);
   if (cache == nullptr) {
     PrivateCache* fresh = thread_state.cpu_cache;
-    if (fresh != nullptr && !os::glibc_has_threads()) {
+    if (fresh != nullptr && !os::libc_has_threads()) {
       // A lone thread takes its cache along, and leaves no free blocks behind on each CPU.
       cpu_caches[fresh->cpu.get()].store(nullptr, std::memory_order_relaxed);
     } else {
-      if (os::glibc_has_threads()) topology::ensure_per_cpu();
+      if (os::libc_has_threads()) topology::ensure_per_cpu();
       // With lists for every node there may ever be; only those in use become resident. If another
       // thread is quicker, this one stays empty for good.
       fresh = make_cache(heap::kMaxNodes, true, domain_of(location_of(cpu)).binding());

@@ -33,7 +33,7 @@ heap::Domain& first_domain_of(uint32_t node) {
 
 uint32_t current_cpu() {
   const int32_t cpu = os::rseq::current_cpu(fast_path.area);
-  return cpu >= 0 ? cpu : os::glibc_has_threads() ? os::ask_cpu() : 0;
+  return cpu >= 0 ? cpu : os::libc_has_threads() ? os::ask_cpu() : 0;
 }
 
 heap::Domain& domain_of(const Location& location) {

@@ -57,7 +57,7 @@ class Caller {
     const heap::ClassInfo& info = heap::kClasses[heap::class_of(tag)];
     const size_t wanted =
         std::max({2 * capacity, info.index_of(policy::kFirstListBytes), size_t{1}});
-    const size_t more = info.index_of(excess(budget.list_bytes(), cache->granted_bytes()));
+    const size_t more = info.index_of(minus_or_zero(budget.list_bytes(), cache->granted_bytes()));
     if (more == 0 && info.bytes <= budget.list_bytes() / 2) cache->denials.add(1);
     return std::min({wanted, capacity + more, longest});
   }
@@ -196,7 +196,7 @@ void pass_on(const Caller& caller, Tag tag, Batch batch) {
   if (size_class >= kOrderedEnd) return put_batch(caller.location, tag, batch);
   const bool own = are_own(size_class);
   size_t& taken = thread_state.taken_blocks[size_class];
-  taken = excess(taken, batch.count());
+  taken = minus_or_zero(taken, batch.count());
   if (batch.starts_in_order(heap::kClasses[size_class].bytes, policy::kOrderedLinks)) {
     return put_batch(caller.location, tag, batch, Charge::kOrdered);
   }

@@ -77,7 +77,7 @@ void wipe_after_teardown(Domain& domain, const Span& span) {
     domain.faulted_bytes.set(0);
   }
   if (domain.bytes_to_wipe.get() == 0) return;
-  domain.bytes_to_wipe.set(excess(std::min(domain.bytes_to_wipe.get(), idle), span.bytes()));
+  domain.bytes_to_wipe.set(minus_or_zero(std::min(domain.bytes_to_wipe.get(), idle), span.bytes()));
   wipe(span);
 }
 

@@ -72,7 +72,7 @@ PrivateCache* ensure_thread_cache() {
   if (thread_cache != nullptr && thread_cache->nodes >= nodes) [[likely]]
     return thread_cache;
   if (calls_without_cache == kNever || ++calls_without_cache < kCallsWithoutCache) return nullptr;
-  if (os::glibc_has_threads()) topology::ensure_per_cpu();
+  if (os::libc_has_threads()) topology::ensure_per_cpu();
   give_up_thread_cache();
 
   // pthread_setspecific allocates if the program has made many keys.

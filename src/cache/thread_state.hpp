@@ -12,7 +12,7 @@ inline constexpr heap::SizeClass kOrderedEnd = heap::class_for(policy::kMaxOrder
 
 struct ThreadState {
   // Its first calls all take the slow path, which keeps it out of other threads' cache lines.
-  bool is_new() const { return slow_paths < policy::kFirstCalls && os::glibc_has_threads(); }
+  bool is_new() const { return slow_paths < policy::kFirstCalls && os::libc_has_threads(); }
 
   PrivateCache* cpu_cache;  // of the CPU on which it last missed
   heap::Domain* domain;     // in which it last placed a large block

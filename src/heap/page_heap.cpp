@@ -18,7 +18,7 @@ uintptr_t PageHeap::take(size_t pages, size_t alignment, Source source) {
 }
 
 uintptr_t PageHeap::take_fitting(size_t pages, size_t alignment, bool idle) {
-  const size_t padded = pages + excess(alignment, kTileBytes) / kPageBytes;
+  const size_t padded = pages + minus_or_zero(alignment, kTileBytes) / kPageBytes;
   const bool tiled = alignment > kPageBytes;
   const Fit fit = idle    ? (tiled ? Fit::kIdleTiles : Fit::kIdle)
                   : tiled ? Fit::kFreeTiles

@@ -118,7 +118,8 @@ void PageHeap::finish_mapping(const Claim& claim, os::Placed placed, size_t byte
 // Maps ahead by an eighth. If the kernel refuses, it asks for just enough, and last for part of a
 // chunk: the limit on locked memory is only a few chunks.
 uintptr_t PageHeap::grow(size_t pages, size_t alignment) {
-  const size_t least = align_up(pages * kPageBytes + excess(alignment, kTileBytes), 64 * kKiB);
+  const size_t least =
+      align_up(pages * kPageBytes + minus_or_zero(alignment, kTileBytes), 64 * kKiB);
   const size_t needed = divide_up(least, kChunkBytes);
   size_t bytes =
       std::max(needed, std::min(used_bytes() / 8 / kChunkBytes, kMaxStepChunks)) * kChunkBytes;

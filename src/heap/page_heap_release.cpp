@@ -61,7 +61,7 @@ size_t PageHeap::unmap(Region& region, size_t chunk, size_t most) {
     keep_mapping = !may_add_mappings() && region.chunks[chunk + 1].mapped();
     if (keep_mapping && idle == 0) return 0;
     mark_used(region, first * kChunkPages, first * kChunkPages + pages);
-    for (size_t& least : least_idle_) least = excess(least, idle);
+    for (size_t& least : least_idle_) least = minus_or_zero(least, idle);
     // Another mapping may take the addresses at once, and must not be taken for ours.
     for (size_t i = first; i <= chunk; ++i) {
       states[i - first] = region.chunks[i].state.get();
@@ -112,7 +112,7 @@ size_t PageHeap::release(Region& region, size_t chunk, size_t& calls) {
   if (freed >= kTileBytes) purge_bitmaps(region.metadata(chunk), taken);
   const BriefGuard guard(lock_);
   for_each_taken([&](size_t first, size_t end) { mark_free(region, first, end); });
-  for (size_t& least : least_idle_) least = excess(least, freed / kPageBytes);
+  for (size_t& least : least_idle_) least = minus_or_zero(least, freed / kPageBytes);
   return freed;
 }
 

@@ -82,7 +82,7 @@ void open_window(Window& opened) {
   const uint64_t random = os::random_bits();
   first_chunk = random % 32;
   const uintptr_t low = top / 8 + random % (top / 8 + 1);
-  for (const uintptr_t wish : {low, excess(top, 256 * kGiB), top / 2, top + 16 * kGiB}) {
+  for (const uintptr_t wish : {low, minus_or_zero(top, 256 * kGiB), top / 2, top + 16 * kGiB}) {
     if (wish < 8 * kGiB) continue;
     window_start = align_down(wish, kRegionBytes);
     window->tags = slot_tags(0) - window_start / kTileBytes * sizeof(uint16_t);

@@ -55,7 +55,7 @@ size_t search(const Region& region, size_t chunk, Choice& choice) {
     const size_t first = align_up(start, choice.alignment);
     const size_t ample = first + choice.pages + kChunkPages;
     page = run_end<kIdle>(region, start, ample);
-    longest = std::max(longest, excess(page, first));
+    longest = std::max(longest, minus_or_zero(page, first));
     if (page < first + choice.pages) continue;
     // The rest of a run from an earlier chunk was considered there.
     const bool whole =
@@ -87,7 +87,7 @@ uint16_t find_pages(Region& region, size_t pages, Fit fit, size_t& first) {
 void forget_bounds(Region& region, size_t first, size_t last) {
   // Runs from earlier chunks may have grown too. Those that were long enough for any request need
   // no word.
-  const size_t lowest = excess(first, kMaxRunPages / kChunkPages + 1);
+  const size_t lowest = minus_or_zero(first, kMaxRunPages / kChunkPages + 1);
   const auto joined = [&](size_t chunk) {
     const PageBits* bits = &region.bits[chunk * kChunkWords];
     return (bits[0].free.get() & bits[-1].free.get() >> 63) != 0;

@@ -95,7 +95,7 @@ constexpr SizeClass step_for(size_t size) {
 // For a `size` that is a multiple of a power of two, a class whose size is one too. Requires
 // size <= kMaxClassBytes.
 constexpr SizeClass aligned_class_for(size_t size) {
-  return step_for(size) + std::min<size_t>(excess(size, 1) / kPageBytes, 8);
+  return step_for(size) + std::min<size_t>(minus_or_zero(size, 1) / kPageBytes, 8);
 }
 
 // Requires size <= kMaxClassBytes.

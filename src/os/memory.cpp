@@ -155,7 +155,7 @@ size_t anonymous_bytes() {
     if (letter == ' ' && ++field == 3) break;
     if (letter != ' ') fields[field] = fields[field] * 10 + (letter - '0');
   }
-  return excess(fields[1], fields[2]) * page_size();
+  return minus_or_zero(fields[1], fields[2]) * page_size();
 }
 
 void prefer_node(uintptr_t start, size_t bytes, NodeId node) {

@@ -17,12 +17,12 @@ namespace detail {
 [[gnu::visibility("hidden")]] extern std::atomic<bool> has_had_bare_thread;
 }  // namespace detail
 
-// Whether this process or one that it was forked from has ever created a thread through glibc.
-inline bool glibc_has_threads() { return libc::has_threads(); }
+// Whether this process or one that it was forked from has ever created a thread through libc.
+inline bool libc_has_threads() { return libc::has_threads(); }
 
 // True only if no second thread exists, ours included. It stays false once there has been one.
 inline bool single_threaded() {
-  return !glibc_has_threads() && !detail::has_had_bare_thread.load(std::memory_order_relaxed);
+  return !libc_has_threads() && !detail::has_had_bare_thread.load(std::memory_order_relaxed);
 }
 
 // The CPU that the caller was on a moment ago, without rseq; 0 if that is unknown.

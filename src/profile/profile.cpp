@@ -73,14 +73,14 @@ void resample(void* block, void* note, size_t old_size, size_t size) {
     if (Sample* sample = make_sample()) {
       heap::set_note(block, sample);
       if (options.profile == nullptr) sample->before = old_size;
-      count(*sample, {1, excess(size, sample->before)});
+      count(*sample, {1, minus_or_zero(size, sample->before)});
     }
     return;
   }
   Sample& sample = *static_cast<Sample*>(note);
-  size = excess(size, sample.before);
+  size = minus_or_zero(size, sample.before);
   sample.site->live.subtract(sample.amount);
-  sample.site->allocated.add({0, excess(size, sample.amount.bytes)});
+  sample.site->allocated.add({0, minus_or_zero(size, sample.amount.bytes)});
   const uint64_t change = size - sample.amount.bytes;
   sample.amount = {1, size};
   sample.site->live.add(sample.amount);

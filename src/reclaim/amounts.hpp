@@ -31,9 +31,9 @@ inline size_t idle_page_bytes() {
 inline size_t unused_bytes() {
   size_t in_blocks = heap::direct_block_bytes();
   heap::for_each_domain([&](const heap::Domain& domain) {
-    in_blocks += excess(domain.used_bytes(), domain.gap_bytes() + domain.spare_bytes());
+    in_blocks += minus_or_zero(domain.used_bytes(), domain.gap_bytes() + domain.spare_bytes());
   });
-  return excess(heap::usage.resident() + cache::chain_bytes(), in_blocks);
+  return minus_or_zero(heap::usage.resident() + cache::chain_bytes(), in_blocks);
 }
 
 // Tells when an amount has risen by a step from the least that it has been since the last time.

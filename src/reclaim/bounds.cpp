@@ -34,11 +34,11 @@ heap::Domain& callers_domain() {
   static constinit Rise scattered;
   static constinit Relaxed<uint32_t> last_release{UINT32_MAX};
   const size_t idle = idle_page_bytes();
-  const size_t for_pages = excess(allowance, std::min(cache::chain_bytes(), allowance / 2));
+  const size_t for_pages = minus_or_zero(allowance, std::min(cache::chain_bytes(), allowance / 2));
   if (idle > for_pages) owe_urgently(idle, for_pages - for_pages / 4);
   const bool again = last_release.get() == heap::current_epoch.get();
   const size_t step = std::max(allowance, again ? held / policy::kRepeatedReleaseShare : 0);
-  if (scattered.look(excess(unused_bytes(), idle), step) == 0) return;
+  if (scattered.look(minus_or_zero(unused_bytes(), idle), step) == 0) return;
   last_release.set(heap::current_epoch.get());
   schedule_release();
 }
@@ -76,7 +76,7 @@ void review_bounds() {
     keep_a_huge_page_ahead(held);
   } else if (resident > policy::kQuietHeapBytes) {
     allowance =
-        std::min(allowance, std::max(policy::kQuietHeapBytes, excess(held, unused_bytes())));
+        std::min(allowance, std::max(policy::kQuietHeapBytes, minus_or_zero(held, unused_bytes())));
   }
   if (resident > allowance) keep_within(allowance, held);
 }

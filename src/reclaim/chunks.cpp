@@ -83,10 +83,10 @@ bool walk(heap::PageHeap& pages, heap::ChunkCursor& cursor, Work& work, Visit vi
 bool is_fragmented(const heap::Domain& domain, SizeClass size_class, size_t share) {
   const heap::SpanSet& set = domain.spans[size_class];
   const heap::ClassInfo& info = heap::kClasses[size_class];
-  const size_t in_use = excess(set.span_count() * info.span_blocks, set.free_blocks());
+  const size_t in_use = minus_or_zero(set.span_count() * info.span_blocks, set.free_blocks());
   // By chance alone, a count swings by a few times its square root.
   const size_t chance = info.span_blocks + (size_t{4} << std::bit_width(in_use) / 2);
-  return excess(set.free_blocks(), set.closed_blocks()) > in_use / share + chance;
+  return minus_or_zero(set.free_blocks(), set.closed_blocks()) > in_use / share + chance;
 }
 
 bool close_spans(heap::PageHeap& pages, heap::ChunkCursor& cursor, const cache::Classes& classes,
@@ -116,7 +116,7 @@ bool unmap_chunks(heap::PageHeap& pages, heap::ChunkCursor& cursor, Quota& quota
                                  : policy::kPageWork;
     const size_t affordable = std::min(work.left() / page_work, quota.idle_bytes / kPageBytes);
     const size_t bytes = pages.unmap(region, index, affordable * kPageBytes);
-    quota.idle_bytes = excess(quota.idle_bytes, bytes);
+    quota.idle_bytes = minus_or_zero(quota.idle_bytes, bytes);
     work.spend(policy::kHugeWork + bytes / kPageBytes * page_work);
     return true;
   });
@@ -143,7 +143,7 @@ bool return_pages(heap::PageHeap& pages, heap::ChunkCursor& cursor, Quota& quota
     const size_t most_calls = divide_up(work.left(), policy::kCallWork);
     size_t calls = most_calls;
     const size_t bytes = pages.release(region, index, calls);
-    quota.idle_bytes = excess(quota.idle_bytes, bytes);
+    quota.idle_bytes = minus_or_zero(quota.idle_bytes, bytes);
     work.spend((most_calls - calls) * policy::kCallWork + bytes / kPageBytes * policy::kPageWork);
     return calls != 0 || bytes == 0;
   });

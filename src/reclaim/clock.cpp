@@ -37,7 +37,7 @@ uint64_t claim_due_epochs(os::Nanoseconds time) {
 }
 
 os::Nanoseconds time_to_next_epoch() {
-  return std::min(excess(due.load(std::memory_order_relaxed), now()), period());
+  return std::min(minus_or_zero(due.load(std::memory_order_relaxed), now()), period());
 }
 
 void restart_epoch() { due.store(now() + period(), std::memory_order_relaxed); }

@@ -34,7 +34,7 @@ bool pay_with_holes(heap::PageHeap& pages, heap::ChunkCursor& cursor, Quota& quo
     holes_paid.set(0);
   }
   const size_t most =
-      std::min(quota.idle_bytes, excess(policy::kHoleBytesPerEpoch, holes_paid.get()));
+      std::min(quota.idle_bytes, minus_or_zero(policy::kHoleBytesPerEpoch, holes_paid.get()));
   Quota thrifty = {most, quota.least_gain, true};
   const bool ended = return_pages(pages, cursor, thrifty, work);
   holes_paid.add(most - thrifty.idle_bytes);
@@ -66,7 +66,7 @@ void owe_urgently(size_t idle, size_t kept) {
 bool has_urgent_debt() { return has_debt() && urgent.get(); }
 
 bool pay_debt(Work& work, bool more_coming, bool beside_thread) {
-  const size_t surplus = excess(idle_page_bytes(), kept_idle.get());
+  const size_t surplus = minus_or_zero(idle_page_bytes(), kept_idle.get());
   const size_t due = std::min(owed_bytes.get(), surplus);
   const bool splits = !beside_thread || surplus > kept_idle.get() + policy::kLittleBytes;
   // For growth, only a huge page that is next to empty is worth breaking up.
@@ -83,13 +83,13 @@ bool pay_debt(Work& work, bool more_coming, bool beside_thread) {
     if (!(position.round_and_heap < heaps ? unmap_chunks(pages, position.cursor, quota, work)
                                           : pay_with_holes(pages, position.cursor, quota, work))) {
       last_position = position;
-      owed_bytes.set(excess(owed_bytes.get(), due - quota.idle_bytes));
+      owed_bytes.set(minus_or_zero(owed_bytes.get(), due - quota.idle_bytes));
       if (!has_debt()) urgent.set(false);
       return false;
     }
   }
   const bool stays = more_coming || (!splits && quota.idle_bytes != 0);
-  owed_bytes.set(stays ? excess(owed_bytes.get(), due - quota.idle_bytes) : 0);
+  owed_bytes.set(stays ? minus_or_zero(owed_bytes.get(), due - quota.idle_bytes) : 0);
   if (has_debt()) return true;
   if (urgent.get()) {
     unpaid_idle.set(quota.idle_bytes != 0 ? idle_page_bytes() : 0);

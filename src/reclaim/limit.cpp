@@ -72,9 +72,9 @@ void set_memory_limit(size_t bytes) {
   // With neither a thread nor a limit, the user wants no file read.
   const size_t anonymous = options.thread || memory_limit() != 0 ? os::anonymous_bytes() : 0;
   anonymous_bytes.set(anonymous);
-  untouched.set(anonymous != 0 ? excess(resident, anonymous) : 0);
+  untouched.set(anonymous != 0 ? minus_or_zero(resident, anonymous) : 0);
   least_resident.set(resident);
-  if (memory) held_by_others.set(excess(memory->held, resident - untouched.get()));
+  if (memory) held_by_others.set(minus_or_zero(memory->held, resident - untouched.get()));
   next_reading.set(resident +
                    (memory_limit() != 0 ? memory_limit() / policy::kReadingShare : resident));
   reading.release();
@@ -90,12 +90,12 @@ Allowance allowance_under_limit() {
   if (limit == 0) return {SIZE_MAX, false};
   const size_t resident = heap::usage.resident();
   if (resident < least_resident.get()) {
-    untouched.set(excess(untouched.get(), least_resident.get() - resident));
+    untouched.set(minus_or_zero(untouched.get(), least_resident.get() - resident));
     least_resident.set(resident);
   }
-  const size_t busy =
-      excess(resident, untouched.get() + idle_page_bytes()) + (chosen ? 0 : held_by_others.get());
-  const size_t room = excess(limit - limit / policy::kHeadroomShare, busy);
+  const size_t busy = minus_or_zero(resident, untouched.get() + idle_page_bytes()) +
+                      (chosen ? 0 : held_by_others.get());
+  const size_t room = minus_or_zero(limit - limit / policy::kHeadroomShare, busy);
   const size_t sharers = chosen ? 1 : std::max<size_t>(processes.get(), 1);
   const size_t idle =
       std::max(sharers == 1 ? room : std::min(room, limit / policy::kSiblingsIdleShare),

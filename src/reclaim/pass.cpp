@@ -115,7 +115,7 @@ void Pass::enter(Stage stage) {
   } else if (stage == Stage::kUnmapChunks) {
     set_quota(page_heap(index_));
   } else if (stage == Stage::kReturnPages) {
-    quota_.idle_bytes = excess(quota_.idle_bytes, tolerated_bytes(page_heap(index_)));
+    quota_.idle_bytes = minus_or_zero(quota_.idle_bytes, tolerated_bytes(page_heap(index_)));
   }
 }
 
@@ -140,12 +140,14 @@ void Pass::choose_classes(const Domain& domain) {
   closing_.reset();
   if (domain.frozen.get() && kind_ == Kind::kEpoch) return;
   for (SizeClass c = heap::kFirstClass; c < heap::kSmallEnd; ++c) {
-    const size_t blocks = excess(domain.spans[c].free_blocks(), domain.spans[c].closed_blocks());
+    const size_t blocks =
+        minus_or_zero(domain.spans[c].free_blocks(), domain.spans[c].closed_blocks());
     with_gaps[c] = blocks != 0;
     gaps += blocks * heap::kClasses[c].bytes;
     closing_[c] = is_fragmented(domain, c, policy::kHealedShare);
   }
-  const size_t in_use = std::min(excess(domain.used_bytes(), domain.gap_bytes()), held_bytes());
+  const size_t in_use =
+      std::min(minus_or_zero(domain.used_bytes(), domain.gap_bytes()), held_bytes());
   thorough_ = kind_ == Kind::kRelease || (program_idle_ && gaps > in_use / policy::kIdleGapShare);
   if (thorough_) closing_ = with_gaps;
 }

@@ -21,6 +21,15 @@ bool is_handed_out(const heap::Region& region, size_t chunk) {
          kChunkPages - kMostMissingPages + region.chunks[chunk].idle_pages.get();
 }
 
+// Dense blocks fill a chunk only as they are handed out, which wakes the thread.
+bool can_fill_unnoticed(const heap::Region& region, size_t chunk) {
+  const std::span tags(&region.tags[chunk * heap::kChunkTiles], heap::kChunkTiles);
+  const size_t others = std::ranges::count_if(tags, [](const Relaxed<uint16_t>& tag) {
+    return tag.get() == 0 || heap::class_bytes(tag.get()) > heap::kMaxDenseBytes;
+  });
+  return others * heap::kTilePages > region.chunks[chunk].free_pages.get();
+}
+
 }  // namespace
 
 void Promotion::begin(bool program_idle) {
@@ -62,7 +71,7 @@ Promotion::Finding Promotion::look(const os::PageTables& tables, uintptr_t chunk
   const size_t cost = policy::kReadWork + (own + shared) * policy::kHugeWork / kChunkPages;
   work.spend(cost);
   looking_.spend(cost);
-  (shared != 0 ? untimely_ : unfilled_) = true;
+  untimely_ |= shared != 0;
   return shared != 0 ? Finding::kShared : Finding::kUnfilled;
 }
 
@@ -92,7 +101,10 @@ void Promotion::visit(heap::Region& region, size_t index, const os::PageTables* 
   }
   // Dense blocks need no proof, but only the page tables can tell that a copy unshares nothing.
   const bool dense = &pages == &pages.domain().huge_pages;
-  if (tables != nullptr ? look(*tables, start, work) != Finding::kFilled : !dense) return;
+  if (tables != nullptr ? look(*tables, start, work) != Finding::kFilled : !dense) {
+    unfilled_ |= tables != nullptr && can_fill_unnoticed(region, index);
+    return;
+  }
   work.spend(policy::kHugeWork);
   if (pages.promote(region, index) && tables != nullptr) collapse(start, work);
 }
@@ -108,6 +120,7 @@ bool Promotion::visit_mappings(const os::PageTables& tables, Work& work) {
         looking_.spend(policy::kCallWork + 2 * policy::kReadWork);
       } else {
         all_promoted_ = false;
+        unfilled_ = true;
       }
       next_chunk_ += kChunkBytes;
       continue;

@@ -60,7 +60,7 @@ bool do_duties(Worker worker, Work& work) {
   if (due(Duty::kBeginEpoch) && !due(Duty::kRelease | Duty::kEpoch | Duty::kBeginPromotion) &&
       work.spend_a_step()) {
     clear(Duty::kBeginEpoch);
-    epochs_due.store(excess(epochs_due.load(), 1));
+    epochs_due.store(minus_or_zero(epochs_due.load(), 1));
     if (epochs_due.load() != 0) set(Duty::kBeginEpoch);
     if (heap_is_big()) read_kernel_figures(worker == Worker::kThread);
     consider_thawing();
@@ -181,8 +181,8 @@ size_t trim() {
 // At best a release unmaps all page heaps. If the kernel refuses even what would then be missing,
 // as it does a length that a client has made up, the heap is left in peace.
 bool release_for(size_t bytes) {
-  const size_t releasable = excess(heap::usage.mapped(), heap::direct_block_bytes());
-  if (const size_t missing = align_down(excess(bytes, releasable), os::page_size())) {
+  const size_t releasable = minus_or_zero(heap::usage.mapped(), heap::direct_block_bytes());
+  if (const size_t missing = align_down(minus_or_zero(bytes, releasable), os::page_size())) {
     const uintptr_t trial = os::map(missing);
     if (trial == 0) return false;
     os::unmap(trial, missing);

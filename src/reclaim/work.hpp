@@ -13,7 +13,7 @@ class Work {
   constexpr explicit Work(size_t budget = policy::kStepWork) : budget_(budget) {}
 
   void spend(size_t work) { spent_ += work; }
-  size_t left() const { return excess(budget_, spent_); }
+  size_t left() const { return minus_or_zero(budget_, spent_); }
   bool is_spent() const { return left() == 0; }
 
   // For what takes a whole step. If too little is left for it, this step ends and it returns false.

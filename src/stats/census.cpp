@@ -38,9 +38,10 @@ void count_domain(Domain& domain, Census& census) {
   }
   const size_t idle = domain.idle_bytes() + domain.spare_bytes();
   // Pages in use that are not resident lie in the gaps, but for the ends of a few runs.
-  gaps = excess(gaps, excess(domain.used_bytes() + domain.idle_bytes(), backed));
+  gaps = minus_or_zero(gaps, minus_or_zero(domain.used_bytes() + domain.idle_bytes(), backed));
   node.node = domain.binding();
-  node.in_use += excess(domain.large_bytes.load(std::memory_order_relaxed), domain.spare_bytes());
+  node.in_use +=
+      minus_or_zero(domain.large_bytes.load(std::memory_order_relaxed), domain.spare_bytes());
   node.cached += idle + gaps;
   node.resident += backed;
   census.gap_bytes += gaps;
@@ -50,12 +51,12 @@ void count_domain(Domain& domain, Census& census) {
 void count_batch(uint32_t index, SizeClass size_class, Batch batch, Census& census) {
   const size_t bytes = batch.count() * kClasses[size_class].bytes;
   Census::Node& node = census.nodes[std::min<size_t>(index, census.node_count - 1)];
-  node.in_use = excess(node.in_use, bytes);
+  node.in_use = minus_or_zero(node.in_use, bytes);
   node.cached += bytes;
   (size_class < kSmallEnd ? census.cached_block_bytes : census.free_page_bytes) += bytes;
   if (size_class >= kSmallEnd) return;
   Census::Class& counted = census.classes[size_class - kFirstClass];
-  counted.in_use = excess(counted.in_use, bytes);
+  counted.in_use = minus_or_zero(counted.in_use, bytes);
   counted.cached += bytes;
 }
 

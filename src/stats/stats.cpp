@@ -71,7 +71,7 @@ void write_stats_text(Text& text) {
     text << "size " << size_class.block_size << ": in use " << Bytes{size_class.in_use}
          << ", cached " << Bytes{size_class.cached} << "\n";
   }
-  text << "whole pages: in use " << Bytes{excess(now.in_use, in_classes)} << ", cached "
+  text << "whole pages: in use " << Bytes{minus_or_zero(now.in_use, in_classes)} << ", cached "
        << Bytes{now.free_pages} << "\n";
 }
 

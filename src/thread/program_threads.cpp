@@ -16,7 +16,7 @@ constinit Relaxed<bool> forked;
 bool program_has_threads() {
   if (seen.get()) return true;
   // The hooks miss the threads that glibc starts by itself, so its flag counts where it can.
-  if (os::glibc_has_threads() && !ever_hosted.get() && !(forked.get() && hooked.get()))
+  if (os::libc_has_threads() && !ever_hosted.get() && !(forked.get() && hooked.get()))
     seen.set(true);
   return seen.get();
 }

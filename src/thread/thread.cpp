@@ -201,7 +201,7 @@ void start(Body body, After call) {
   if (!could_start()) return;
   if (may_be_bare()) return try_to_launch(body, Kind::kBare);
   // glibc frees under its thread-stack lock, and pthread_create aborts in the middle of a dlopen.
-  if (call == After::kFree && os::glibc_has_threads()) return;
+  if (call == After::kFree && os::libc_has_threads()) return;
   if (called_by_loader.get() != nullptr && called_by_loader.get()()) return;
   try_to_launch(body, Kind::kHosted);
 }
@@ -270,7 +270,7 @@ void before_signal(long target, int signal) {
 }
 
 void follow_rights(Rights changed) {
-  if ((!running() && !os::glibc_has_threads()) || is_aside()) return;
+  if ((!running() && !os::libc_has_threads()) || is_aside()) return;
   if (changed == Rights::kEffectiveIds && ids_in_reach.get()) return;
   if (changed == Rights::kIds && ids_in_reach.get() && Identity::is_root()) return;
   controlled(true, [] {

@@ -25,7 +25,7 @@ LoadedObject LoadedObject::named(std::string_view ending) {
     auto& [wanted, found] = *static_cast<Query*>(query);
     // Not ends_with, which in libc++ can throw.
     std::string_view path(object->dlpi_name);
-    take(path, excess(path.size(), wanted.size()));
+    take(path, minus_or_zero(path.size(), wanted.size()));
     if (path != wanted) return 0;
     found.base_ = object->dlpi_addr;
     found.thread_local_data_ = address_of(object->dlpi_tls_data);

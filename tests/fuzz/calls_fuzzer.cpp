@@ -100,7 +100,7 @@ class Run {
     const size_t detail = byte();
     if (scale == 255) return (detail < 128 ? SIZE_MAX : SIZE_MAX / 2 + 192) - detail;
     const size_t shift = scale < 240 ? scale % 16 : scale - 232;
-    return excess(((detail >> 3) << shift) + (detail & 7), 3);
+    return minus_or_zero(((detail >> 3) << shift) + (detail & 7), 3);
   }
 
   void step() {

@@ -96,14 +96,14 @@ void refresh_figures() {
   const size_t allocated = std::max<size_t>(census.in_use, small);
   const size_t page = os::page_size();
   const size_t active =
-      align_up(std::max(excess(census.resident, census.free_page_bytes), allocated), page);
+      align_up(std::max(minus_or_zero(census.resident, census.free_page_bytes), allocated), page);
   last.allocated.set(allocated);
   last.small_allocated.set(small);
   last.large_allocated.set(allocated - small);
   last.active.set(active);
   last.metadata.set(census.metadata);
   last.resident.set(align_up(std::max<size_t>(census.resident, active) + census.metadata, page));
-  last.retained.set(excess(census.mapped, census.resident));
+  last.retained.set(minus_or_zero(census.mapped, census.resident));
   refreshes.fetch_add(1, std::memory_order_release);
 }
 

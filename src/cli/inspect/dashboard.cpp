@@ -47,7 +47,7 @@ class Dashboard::Page {
   explicit Page(const Display& display) : display(display) {}
 
   size_t columns_left() const { return display.columns - column_; }
-  size_t rows_left() const { return excess(display.rows, lines.size()); }
+  size_t rows_left() const { return minus_or_zero(display.rows, lines.size()); }
 
   Page& next_line() {
     lines.emplace_back();
@@ -100,7 +100,7 @@ void Dashboard::add(const Service& service, double time) {
 void Dashboard::draw_parts(Page& page) const {
   page.next_line().cell(formatted("%-13s", "PART"), kBold).cell(formatted("%11s", "SIZE"), kBold);
   page.cell(" SHARE", kBold).cell(formatted("%12s", "CHANGE"), kBold);
-  const size_t room = excess(page.columns_left(), 2);
+  const size_t room = minus_or_zero(page.columns_left(), 2);
   const size_t points = std::min(history_.size(), room != 0 ? room : kLongestTrend);
   const auto first = history_.end() - static_cast<ptrdiff_t>(points);
   page.cell("  TREND", kBold).cell(" over " + duration(history_.back().time - first->time), kFaint);
@@ -125,12 +125,13 @@ void Dashboard::draw_parts(Page& page) const {
 
 void Dashboard::draw_refills(Page& page) const {
   const Point& now = history_.back();
-  const Point& before = history_[excess(history_.size(), 2)];
+  const Point& before = history_[minus_or_zero(history_.size(), 2)];
   const bool has_rates = before.counted && now.time > before.time;
   const auto figure = [&](uint64_t stats::Snapshot::Batches::*source) {
     const uint64_t count = now.refills.*source;
     if (!has_rates) return static_cast<double>(count);
-    return static_cast<double>(excess(count, before.refills.*source)) / (now.time - before.time);
+    return static_cast<double>(minus_or_zero(count, before.refills.*source)) /
+           (now.time - before.time);
   };
   using Batches = stats::Snapshot::Batches;
   page.paragraph(formatted("Refills %s: head %.0f, stolen %.0f, victim %.0f, spans %.0f",

@@ -109,10 +109,10 @@ HeapProfile growth_in(const Recording& recording, Symbols& symbols, Allowance& a
       allowance.spend(location->frames.size() * sizeof(Frame*));
     }
     Stack& sum = sums[locations];
-    sum.live_bytes += excess(site.live_bytes, old.live_bytes);
-    sum.live_blocks += excess(site.live_blocks, old.live_blocks);
-    sum.allocated_bytes += excess(site.allocated_bytes, old.allocated_bytes);
-    sum.allocated_blocks += excess(site.allocated_blocks, old.allocated_blocks);
+    sum.live_bytes += minus_or_zero(site.live_bytes, old.live_bytes);
+    sum.live_blocks += minus_or_zero(site.live_blocks, old.live_blocks);
+    sum.allocated_bytes += minus_or_zero(site.allocated_bytes, old.allocated_bytes);
+    sum.allocated_blocks += minus_or_zero(site.allocated_blocks, old.allocated_blocks);
     sum.late_bytes += static_cast<int64_t>(site.live_bytes -
                                            site_or_nothing(recording.midway, address).live_bytes);
   }

@@ -42,18 +42,18 @@ uint64_t Reading::total() const {
 Part Reading::dominant() const { return std::ranges::max(parts(), {}, &Part::bytes); }
 
 uint64_t Reading::other_anonymous() const {
-  return excess(footprint.anonymous + footprint.swapped, heap.resident + heap.metadata);
+  return minus_or_zero(footprint.anonymous + footprint.swapped, heap.resident + heap.metadata);
 }
 
 uint64_t Reading::untouched() const {
-  return excess(heap.resident + heap.metadata, footprint.anonymous + footprint.swapped);
+  return minus_or_zero(heap.resident + heap.metadata, footprint.anonymous + footprint.swapped);
 }
 
 std::vector<stats::Snapshot::Class> Reading::biggest_classes() const {
   using Class = stats::Snapshot::Class;
   std::vector<Class> classes(heap.classes, heap.classes + heap.class_count);
   uint64_t large = heap.in_use;
-  for (const Class& size_class : classes) large = excess(large, size_class.in_use);
+  for (const Class& size_class : classes) large = minus_or_zero(large, size_class.in_use);
   classes.push_back({0, large, 0});
   const auto bytes = [](const Class& size_class) { return size_class.in_use + size_class.cached; };
   std::erase_if(classes, [&](const Class& size_class) { return bytes(size_class) == 0; });

@@ -14,7 +14,7 @@ double seconds_since(uint64_t wall_nanoseconds) {
   timespec now{};
   clock_gettime(CLOCK_REALTIME, &now);
   const uint64_t nanoseconds = now.tv_sec * uint64_t{1'000'000'000} + now.tv_nsec;
-  return static_cast<double>(excess(nanoseconds, wall_nanoseconds)) / 1e9;
+  return static_cast<double>(minus_or_zero(nanoseconds, wall_nanoseconds)) / 1e9;
 }
 
 }  // namespace
