@@ -160,12 +160,12 @@ run_guest() {
   # One host thread runs all CPUs. With one each, QEMU 7.2 may keep the translation of a breakpoint
   # that the x86 kernel set while patching its code, and the guest then traps on it for ever.
   # The kernel's balancing would move pages behind the allocator's back. On a busy host, its check
-  # of the timer would see no tick, and panic.
+  # of the timer would see no tick, and panic. Without a value, arm64 would give that word to init.
   timeout --foreground "$seconds" "${qemu[@]}" "${layout[@]}" -accel tcg,thread=single \
     -nodefaults -nic none -display none -serial stdio -no-reboot \
     -kernel "${own_kernel:-$kernel}" -initrd "$image.cpio" \
     -append "console=$console loglevel=1 panic=-1 numa_balancing=disable mitigations=off \
-      cryptomgr.notests no_timer_check -- $guest $runs" </dev/null | sed -u 's/\r//' | tee "$log" || true
+      cryptomgr.notests no_timer_check=1 -- $guest $runs" </dev/null | sed -u 's/\r//' | tee "$log" || true
   grep -qx "guest: all passed" "$log" || failed+=("$guest")
 }
 
