@@ -134,10 +134,13 @@ bool last_miss_was_spill(const Caller& caller, SizeClass size_class) {
   return caller.cache != nullptr && caller.cache->reversals[size_class].get() % 2 != 0;
 }
 
-// Half a list, so that there is room for the frees that follow.
+// Half a list, so that there is room for the frees that follow, unless none has filled it yet.
 [[gnu::noinline]] Batch carve_batch(const Caller& caller, SizeClass size_class, size_t capacity) {
   heap::BlockGroup groups[32];
-  heap::Carving carving = {std::max<size_t>((capacity + 1) / 2, 1), groups};
+  const bool only_allocating = size_class < kOrderedEnd && capacity == policy::kSortedListBlocks &&
+                               caller.cache->reversals[size_class].get() == 0;
+  heap::Carving carving = {only_allocating ? capacity : std::max<size_t>((capacity + 1) / 2, 1),
+                           groups};
   if (!carve(caller, size_class, carving)) return {};
   return Batch::link(size_class, {groups, carving.filled});
 }
@@ -156,13 +159,15 @@ Batch find_batch(const Caller& caller, SizeClass size_class) {
 bool is_hovering(const Caller& caller, SizeClass size_class, Batch batch, size_t capacity) {
   if (!last_miss_was_spill(caller, size_class)) return false;
   const size_t reversals = caller.cache->reversals[size_class].get() / 2;
-  const bool hovering = reversals >= capacity / policy::kBlocksPerReversal;
+  const bool hovering = reversals >= batch.count() / policy::kBlocksPerReversal;
   caller.cache->reversals[size_class].set(hovering ? 0 : 2 * reversals + 2);
   return hovering && batch.count() > 2 && batch.count() + 1 >= capacity;
 }
 
 size_t refill_capacity(const Caller& caller, Tag tag) {
-  return caller.next_capacity(tag, std::max(caller.list(tag).capacity(), policy::kListBlocks));
+  const bool sorted = heap::class_of(tag) < kOrderedEnd;
+  return caller.next_capacity(
+      tag, sorted ? std::max(caller.list(tag).capacity(), policy::kSortedListBlocks) : SIZE_MAX);
 }
 
 // Keeps all of the batch but its first block.
@@ -256,7 +261,7 @@ void spill(Tag tag, void* block) {
   if (caller.arrived && push_private(tag, block)) return;
   const bool in_order = address_of(block) - caller.list(tag).first() + bytes <= 2 * bytes;
   const bool sorted = heap::is_closed(tag) || (are_own(size_class) && !in_order);
-  const size_t capacity = caller.next_capacity(tag, sorted ? policy::kListBlocks : SIZE_MAX);
+  const size_t capacity = caller.next_capacity(tag, sorted ? policy::kSortedListBlocks : SIZE_MAX);
   Batch batch(0, 0, std::max<size_t>(capacity, 1));
   batch.push(block);
   if (capacity != 0 && caller.install(tag, batch)) {

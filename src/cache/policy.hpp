@@ -30,8 +30,7 @@ inline constexpr size_t kOverflowShare = 8;
 
 // Linking touches each block, so a list starts short and doubles when it misses.
 inline constexpr size_t kFirstListBytes = 2 * kKiB;
-// Random use of n blocks misses once in n^2/4 calls, so few need more. That also bounds what a list
-// can hold out of order, and the time that one spill takes.
+// Random use of n blocks misses once in n^2/4 calls, so few need more.
 inline constexpr size_t kListBlocks = 64;
 inline constexpr size_t kListBytes = 256 * kKiB;
 // Small blocks that come in order, or are handed off, move in longer batches.
@@ -51,8 +50,11 @@ inline constexpr size_t kOrderedLinks = 8;
 // Such batches gain most from the chains. They count a share of their size, up to so much in one.
 inline constexpr size_t kOrderedChargeShare = 4;
 inline constexpr size_t kOrderedChainBytes = 8 * kMiB;
+// A list that goes to the spans has no more: sorting takes 15 ns a block, in one call. It is also
+// what stays out of order after a teardown.
+inline constexpr size_t kSortedListBlocks = 32;
 // Short lists must not cost a lock each, so a chain keeps so many of a thread's own out of order.
-inline constexpr size_t kScrambledChainBlocks = 48;
+inline constexpr size_t kScrambledChainBlocks = 32;
 // A new thread's counters are among its first blocks. So many calls get whole cache lines.
 inline constexpr uint32_t kFirstCalls = 16;
 
