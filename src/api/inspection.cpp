@@ -10,6 +10,7 @@
 #include "reclaim/observer.hpp"
 #include "stats/publish.hpp"
 #include "stats/record.hpp"
+#include "thread/program_threads.hpp"
 #include "thread/thread.hpp"
 
 namespace poolalloc::api {
@@ -63,7 +64,8 @@ uint32_t take(std::atomic<uint32_t>& request) {
 void observe(reclaim::Moment moment) {
   if (moment == reclaim::Moment::kEpoch) {
     stats::publish_at_epoch();
-  } else if (!thread::running() && heap::usage.peak() >= stats::kUncountedBytes) {
+  } else if ((!thread::running() || !thread::program_has_threads()) &&
+             heap::usage.peak() >= stats::kUncountedBytes) {
     stats::publish_if_changed();
   }
 }
