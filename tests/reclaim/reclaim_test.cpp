@@ -91,10 +91,11 @@ TEST_F(Reclaim, TakesNothingFromASteadyWorkload) {
     deallocate(burst(16 * kMiB));
     run_epoch();
   };
-  for (int epoch = 0; epoch < 6; ++epoch) cycle();
-  const size_t returned = usage.returned();
+  // The first rounds need more than the later ones, and that goes back once.
   for (int epoch = 0; epoch < 10; ++epoch) cycle();
-  EXPECT_LE(usage.returned() - returned, 2 * kMiB);
+  const size_t returned = usage.returned();
+  for (int epoch = 0; epoch < 20; ++epoch) cycle();
+  EXPECT_LE(usage.returned() - returned, kMiB);
 }
 
 TEST_F(Reclaim, TurnoverHealsAShrunkenCacheOntoHugePages) {
