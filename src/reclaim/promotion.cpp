@@ -21,13 +21,14 @@ bool is_handed_out(const heap::Region& region, size_t chunk) {
          kChunkPages - kMostMissingPages + region.chunks[chunk].idle_pages.get();
 }
 
-// Dense blocks fill a chunk only as they are handed out, which wakes the thread.
+// Dense blocks fill a chunk only as they are handed out, which wakes the thread. A stray buffer
+// among them is not worth waking for.
 bool can_fill_unnoticed(const heap::Region& region, size_t chunk) {
   const std::span tags(&region.tags[chunk * heap::kChunkTiles], heap::kChunkTiles);
   const size_t others = std::ranges::count_if(tags, [](const Relaxed<uint16_t>& tag) {
     return tag.get() == 0 || heap::class_bytes(tag.get()) > heap::kMaxDenseBytes;
   });
-  return others * heap::kTilePages > region.chunks[chunk].free_pages.get();
+  return others > heap::kChunkTiles / 2;
 }
 
 }  // namespace

@@ -8,7 +8,8 @@ add_subdirectory(/usr/src/googletest googletest EXCLUDE_FROM_ALL)
 
 # Only a position-independent program looks for its weak symbols at run time.
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
-include_directories(SYSTEM ${CMAKE_CURRENT_LIST_DIR}/include)
+# Not as a system folder, which would come after those of the compiler's wrapper.
+include_directories(${CMAKE_CURRENT_LIST_DIR}/include)
 add_compile_options(-include ${CMAKE_CURRENT_LIST_DIR}/missing.h)
 
 if(POOLALLOC_TEST_LIBC STREQUAL musl)

@@ -6,17 +6,19 @@
 
 namespace poolalloc::cli {
 
-#define POOLALLOC_ELFUTILS_FUNCTIONS(X)                                                            \
-  X(dwarf_attr)                                                                                    \
-  X(dwarf_attr_integrate)                                                                          \
-  X(dwarf_begin) X(dwarf_child) X(dwarf_diename) X(dwarf_filesrc) X(dwarf_formstring)              \
-      X(dwarf_formudata) X(dwarf_getsrc_die) X(dwarf_getsrcfiles) X(dwarf_lineno) X(dwarf_linesrc) \
-          X(dwarf_ranges) X(dwarf_setalt) X(dwarf_siblingof) X(dwarf_tag)                          \
-              X(dwelf_dwarf_gnu_debugaltlink) X(dwelf_elf_gnu_build_id) X(dwfl_begin)              \
-                  X(dwfl_errmsg) X(dwfl_module_build_id) X(dwfl_module_getdwarf)                   \
-                      X(dwfl_module_getsym_info) X(dwfl_module_getsymtab) X(dwfl_module_info)      \
-                          X(dwfl_module_nextcu) X(dwfl_report_elf) X(dwfl_report_end) X(elf_begin) \
-                              X(elf_end)
+// clang-format off
+#define POOLALLOC_ELFUTILS_FUNCTIONS(X) \
+  X(dwarf_attr) X(dwarf_attr_integrate) X(dwarf_begin) \
+  X(dwarf_child) X(dwarf_diename) X(dwarf_filesrc) \
+  X(dwarf_formstring) X(dwarf_formudata) X(dwarf_getsrc_die) \
+  X(dwarf_getsrcfiles) X(dwarf_lineno) X(dwarf_linesrc) \
+  X(dwarf_ranges) X(dwarf_setalt) X(dwarf_siblingof) \
+  X(dwarf_tag) X(dwelf_dwarf_gnu_debugaltlink) X(dwelf_elf_gnu_build_id) \
+  X(dwfl_begin) X(dwfl_errmsg) X(dwfl_module_build_id) \
+  X(dwfl_module_getdwarf) X(dwfl_module_getsym_info) X(dwfl_module_getsymtab) \
+  X(dwfl_module_info) X(dwfl_module_nextcu) X(dwfl_report_elf) \
+  X(dwfl_report_end) X(elf_begin) X(elf_end)
+// clang-format on
 
 struct Elfutils {
   // Null if it is not installed.
