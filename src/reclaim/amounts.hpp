@@ -12,11 +12,14 @@ namespace poolalloc::reclaim {
 inline constinit Relaxed<size_t> anonymous_bytes;
 
 // The heap of which the policy takes shares. Blocks that are not dense may lie untouched, so beyond
-// a small heap they count only as far as the kernel's figure covers them.
+// a small heap they count only as far as the kernel's figure covers them. Without that figure, all
+// count but those with a mapping of their own.
 inline size_t held_bytes() {
-  const size_t known =
-      std::max({heap::usage.dense(), anonymous_bytes.get(), policy::kQuietHeapBytes});
-  return std::min(heap::usage.resident(), known);
+  const size_t resident = heap::usage.resident();
+  const size_t anonymous = anonymous_bytes.get();
+  const size_t covered =
+      anonymous != 0 ? anonymous : minus_or_zero(resident, heap::direct_block_bytes());
+  return std::min(resident, std::max({heap::usage.dense(), covered, policy::kQuietHeapBytes}));
 }
 
 // Free pages that are resident.

@@ -25,6 +25,7 @@ class Scaling(unittest.TestCase):
     def test_pinned_threads_live_on_the_chains(self):
         self.check_steady("pinned/64-cpus/1-nodes/32K", 1.5)
         self.check_steady("pinned/64-cpus/8-nodes/32K", 1.7)
+        self.check_steady("pinned/192-cpus/8-nodes/32K", 1.5)
 
     def test_roaming_threads_leave_little_behind(self):
         self.check_steady("roaming/192-cpus/1-nodes/16K", 2.0)
