@@ -11,4 +11,5 @@ endforeach()
 # Both write install_manifest.txt in the build directory.
 set_tests_properties(install.prefix install.deb PROPERTIES RESOURCE_LOCK install_manifest)
 # The longest tests start first.
-set_tests_properties(install.fetch_content install.subdirectory PROPERTIES COST 30)
+set_tests_properties(install.fetch_content install.subdirectory PROPERTIES COST 30
+  LABELS "install;rebuilds")
