@@ -19,7 +19,7 @@ work=$source_dir/build/compilers
 # libc of their own, and do not know Debian's folders for each architecture.
 use_compiler() {
   local prefix=$toolchain_dir/newest-$1 driver multiarch flags
-  _conda_packages "$prefix" "${@:3}"
+  conda_packages "$prefix" "${@:3}"
   # Its GCC gives a run path even to a static PIE, which glibc cannot start with one.
   [[ $1 != gcc ]] ||
     sed -i 's/%{!static:\(-rpath [^}]*\)}/%{!static:%{!static-pie:\1}}/' "$prefix"/lib/gcc/*/*/*specs
@@ -46,7 +46,7 @@ step_syntax() {
 step_gcc() {
   use_compiler gcc g++ 'gcc>=14' 'gxx>=14'
   "$source_dir/scripts/test-readme.sh"
-  _conda_packages "$toolchain_dir/newest-python" 'python>=3.13'
+  conda_packages "$toolchain_dir/newest-python" 'python>=3.13'
   BUILD_DIR=$work/gcc "$source_dir/scripts/test.sh"
   PATH=$toolchain_dir/newest-python/bin:$PATH \
     ctest --test-dir "$work/gcc" --output-on-failure -R python_forks
