@@ -50,7 +50,10 @@ Span* take_run(Domain& domain, size_t pages, size_t alignment, bool dense) {
   if (start == 0) {
     PageHeap& heap = dense && wants_huge_faults() ? domain.huge_pages : domain.small_pages;
     start = heap.take(pages, alignment, Source::kAny);
-    if (!dense) domain.faulted_bytes.add(pages * kPageBytes);
+    // An aligned run comes this way even if it is resident, as the room around it is not.
+    if (!dense && start != 0) {
+      domain.faulted_bytes.add(pages * kPageBytes - backed_bytes(start, pages * kPageBytes));
+    }
   }
   // The kernel has said no, and any pages are better than none.
   for (uint32_t i = 0; start == 0 && i < 2 * domain_count(); ++i) {
