@@ -45,7 +45,7 @@ heap::Domain& callers_domain() {
 
 void keep_a_huge_page_ahead(size_t held) {
   static constinit Rise dense;
-  if (held < policy::kQuietHeapBytes || !cache::wants_huge_faults() ||
+  if (held / policy::kHugeWasteShare < kChunkBytes || !cache::wants_huge_faults() ||
       dense.look(heap::usage.dense(), kChunkBytes / 4) == 0) {
     return;
   }

@@ -48,6 +48,19 @@ void become_pinned() { pin_to_cpu(0); }
 HAZARD(idle_thread_allocates) { check_no_thread_takes_after(become_idle); }
 HAZARD(pinned_thread_allocates) { check_no_thread_takes_after(become_pinned); }
 
+// The kernel lets a thread that wakes take the CPU from one with a longer slice.
+HAZARD(programs_threads_come_first) {
+  require_no_service_filter();
+  const auto slice_of = [](long thread) {
+    uint64_t attributes[6] = {};
+    CHECK(syscall(SYS_sched_getattr, thread, attributes, sizeof attributes, 0) == 0);
+    return attributes[3];
+  };
+  if (slice_of(0) == 0) skip("threads have time slices of their own since Linux 6.12");
+  grow_until_reclaimer_runs();
+  for (const long thread : thread_ids_but_own()) CHECK(slice_of(thread) > slice_of(0));
+}
+
 HAZARD(real_time_thread_allocates) {
   check_no_thread_takes_after([] { set_policy(SCHED_FIFO); });
 }
