@@ -34,7 +34,7 @@ MEMORY_GROUPS = ("long-lived", "memory", "sparse")
 SPEED_GROUPS = ("synthetic", "burst", "real", "aged", "latency")
 # What is judged against glibc and jemalloc. The other pauses differ only in settings of ours.
 BASELINE_WORK = ("order", "big/[!p]*", "footprint", "forks", "services", "pauses/thread/*",
-                 "pauses/refused", "pauses/crowd", "pauses/many-threads")
+                 "pauses/refused", "pauses/crowd-*K", "pauses/many-threads")
 PEER_GROUPS = (*SPEED_GROUPS, "cliff", "sweep", *MEMORY_GROUPS, *BASELINE_WORK)
 # No figure of these is a time, so they run side by side; but for the exceptions.
 UNTIMED = (*MEMORY_GROUPS, "order", "footprint", "forks", "services")

@@ -98,8 +98,9 @@ def longest_call(results: Results) -> Finding:
 
 
 def crowd_near_the_limit(results: Results) -> Finding:
-    ratio = results.median("pauses/crowd-limit", OURS) / results.median("pauses/crowd", OURS)
-    return ratio <= 3, f"{ratio:.2f}"
+    return none_above(3, {name: results.median(name, OURS)
+                          / results.median(name.removesuffix("-limit"), OURS)
+                          for name in results.matching("pauses/crowd-*-limit")})
 
 
 def service_throughput(results: Results) -> Finding:

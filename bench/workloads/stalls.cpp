@@ -25,22 +25,22 @@ void refused() {
 }
 
 // An operation is a KiB that is replaced.
-void crowd(size_t live_bytes) {
+void crowd(size_t live_bytes, size_t largest) {
   constexpr size_t kThreads = 32;
   constexpr size_t kStep = 256 * kKiB;
-  constexpr Sizes kSizes = {16, 256 * kKiB, true};
-  const size_t share = std::max(live_bytes / kThreads, kSizes.high);
+  const Sizes sizes = {16, largest, true};
+  const size_t share = std::max(live_bytes / kThreads, largest);
   std::array<Cache, kThreads> caches;
   run_threads(kThreads, [&](size_t index) {
-    caches[index] = Cache(share / kKiB, index);
-    caches[index].fill(share, kSizes);
+    caches[index] = Cache(share / std::min(largest / 16, kKiB), index);
+    caches[index].fill(share, sizes);
   });
   std::atomic<size_t> steps = 0;
   const double start = cpu_seconds();
   const double end = now() + scale();
   run_threads(kThreads, [&](size_t index) {
     do {
-      caches[index].add(kStep, kSizes);
+      caches[index].add(kStep, sizes);
       ++steps;
     } while (now() < end);
   });
@@ -108,12 +108,15 @@ void offer_stalls(Menu& menu) {
   if (menu.offer("pauses/refused", "4,000 requests, of which every other asks for 64 TiB")) {
     refused();
   }
-  if (menu.offer("pauses/crowd", "32 threads replace 256 MiB in blocks of 16 bytes to 256 KiB")) {
-    crowd(live);
-  }
-  if (menu.offer("pauses/crowd-limit", "The same at 88% of POOLALLOC_MEMORY_LIMIT")) {
-    limit_near(menu, live);
-    crowd(live);
+  for (const size_t largest : {kKiB, 32 * kKiB, 256 * kKiB}) {
+    const Text name("pauses/crowd-%s", size_name(largest).c_str());
+    if (menu.offer(name, "32 threads replace 256 MiB in blocks from 16 bytes up to that size")) {
+      crowd(live, largest);
+    }
+    if (menu.offer(Text("%s-limit", name.c_str()), "The same at 88% of POOLALLOC_MEMORY_LIMIT")) {
+      limit_near(menu, live);
+      crowd(live, largest);
+    }
   }
   if (menu.offer("pauses/many-threads", "Without rseq, 20,000 threads start, allocate and wait")) {
     menu.require_setting("GLIBC_TUNABLES", "glibc.pthread.rseq=0");

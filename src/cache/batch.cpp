@@ -37,13 +37,17 @@ Batch Batch::split() {
   return rest;
 }
 
-void Batch::return_to_heap(SizeClass size_class) const {
-  Batch rest = *this;
-  if (size_class < heap::kSmallEnd) {
-    return heap::return_blocks(
-        size_class, [rest]() mutable { return rest.empty() ? 0 : address_of(rest.pop()); });
-  }
-  while (!rest.empty()) heap::Domain::give_run(*static_cast<heap::Span*>(rest.pop()));
+void Batch::return_to_heap(SizeClass size_class, std::span<const Batch> batches) {
+  auto next = [rest = Batch(), batches]() mutable -> uintptr_t {
+    while (rest.empty()) [[unlikely]] {
+        if (batches.empty()) return 0;
+        rest = batches.front();
+        batches = batches.subspan(1);
+      }
+    return address_of(rest.pop());
+  };
+  if (size_class < heap::kSmallEnd) return heap::return_blocks(size_class, next);
+  while (const uintptr_t span = next()) heap::Domain::give_run(*pointer_to<heap::Span>(span));
 }
 
 }  // namespace poolalloc::cache

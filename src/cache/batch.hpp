@@ -76,7 +76,8 @@ class Batch {
   Batch split();
 
   // Gives every block back to its span, or every run to its page heap.
-  void return_to_heap(SizeClass size_class) const;
+  static void return_to_heap(SizeClass size_class, std::span<const Batch> batches);
+  void return_to_heap(SizeClass size_class) const { return_to_heap(size_class, {this, 1}); }
 
  private:
   static void set_link(uintptr_t block, uintptr_t next, uint64_t secret) {

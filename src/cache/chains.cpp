@@ -133,16 +133,23 @@ void put_batch(const Location& location, Tag tag, Batch batch, Charge kind) {
   batch.return_to_heap(size_class);
 }
 
-size_t drop_victim(SizeClass size_class) {
-  const InsidePool inside;
-  size_t work = 0;
+// Many CPUs have short lists, whose batches must not cost a lock each.
+size_t drop_victims(SizeClass size_class) {
   if (!chains.may_hold(size_class)) return 0;
-  const auto drop = [&](uint64_t word) {
+  const InsidePool inside;
+  Batch batches[policy::kListBlocks];
+  size_t count = 0;
+  size_t blocks = 0;
+  size_t work = 0;
+  const auto gather = [&](uint64_t word) {
     const Entry entry = {word};
-    work = entry.count() * (entry.is_ordered() ? policy::kLookWork : policy::kMissWork);
-    redeem(entry, size_class).return_to_heap(size_class);
+    blocks += entry.count();
+    work += entry.count() * (entry.is_ordered() ? policy::kLookWork : policy::kMissWork);
+    batches[count++] = redeem(entry, size_class);
   };
-  chains.drop_victims(size_class, drop, 1);
+  while (blocks < std::size(batches) && chains.drop_victims(size_class, gather, 1) != 0) {
+  }
+  Batch::return_to_heap(size_class, {batches, count});
   return work;
 }
 
@@ -158,9 +165,9 @@ void drop_chains(SizeClass size_class) {
                [&](uint64_t word) { redeem({word}, size_class).return_to_heap(size_class); });
 }
 
-bool collect_rings(uint32_t shard) {
+bool collect_rings(uint32_t shard, bool all) {
   const InsidePool inside;
-  return chains.collect_rings(shard);
+  return chains.collect_rings(shard, all ? 0 : policy::kKeptRingSlots);
 }
 
 size_t chain_bytes() { return std::max<ptrdiff_t>(total.bytes.load(std::memory_order_relaxed), 0); }

@@ -22,8 +22,8 @@ enum class Charge : uint8_t {
 // closed tag, to the heap.
 void put_batch(const Location& location, Tag tag, Batch batch, Charge kind = Charge::kFull);
 
-// Sends one victim to the heap. Returns the work that it took, or 0 if there was none.
-size_t drop_victim(SizeClass size_class);
+// Sends a few victims to the heap. Returns the work that it took, or 0 if there was none.
+size_t drop_victims(SizeClass size_class);
 
 // Makes the locals victims. True if there may be any. One caller at a time.
 bool rotate_chains(SizeClass size_class);
@@ -31,8 +31,9 @@ bool rotate_chains(SizeClass size_class);
 // Drops all, however long it takes.
 void drop_chains(SizeClass size_class);
 
-// Frees the rings of a shard's empty chains, as their grace periods end. False past the last shard.
-bool collect_rings(uint32_t shard);
+// Frees the rings of a shard's empty chains, as their grace periods end: `all`, or the big ones.
+// False past the last shard.
+bool collect_rings(uint32_t shard, bool all);
 
 // As charged to the budget.
 size_t chain_bytes();

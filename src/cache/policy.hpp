@@ -41,6 +41,10 @@ inline constexpr uint32_t kDenialsPerCut = 32;
 // Splitting a list walks it, so a program must hover at its edge once for so many of its blocks.
 inline constexpr size_t kBlocksPerReversal = 32;
 
+// A busy program's empty chain keeps a ring of so many slots. Rings come from one lock for all
+// CPUs.
+inline constexpr uint32_t kKeptRingSlots = 64;
+
 // Order.
 
 // Blocks up to this size share cache lines, and so gain much from being in address order.

@@ -75,8 +75,9 @@ class PoolChain {
   // Relaxed: the answer may be out of date in any case.
   bool has_rings() const { return tail_.load(std::memory_order_relaxed) != nullptr; }
 
-  // Owner only. Retires the empty rings at the tail: all of them, if the chain is empty.
-  void shrink(RingGrace& grace) {
+  // Owner only. Retires the empty rings at the tail: all of them, if the chain is empty, but for a
+  // last one of up to `kept_slots`.
+  void shrink(RingGrace& grace, uint32_t kept_slots = 0) {
     const Reader reader(grace);
     Link* ring = tail_.load(std::memory_order_acquire);
     // The caller is the only producer, so an empty ring stays empty.
@@ -84,7 +85,7 @@ class PoolChain {
       Link* const next = ring->next.load(std::memory_order_acquire);
       if (next != nullptr) {
         unlink(ring, next, grace);
-      } else {
+      } else if (ring->values.capacity() > kept_slots) {
         // All older rings are unlinked, so no thief's exchange on the tail can succeed any more.
         tail_.store(nullptr, std::memory_order_seq_cst);
         head_ = nullptr;

@@ -74,10 +74,10 @@ class alignas(kPadding) Shard {
     chains_[chain].for_each(grace_, visit);
   }
 
-  void collect_rings() {
+  void collect_rings(uint32_t kept_slots) {
     for (Chain& chain : chains_) {
       if (!chain.has_rings() || !pin_.try_take()) continue;
-      chain.shrink(grace_);
+      chain.shrink(grace_, kept_slots);
       pin_.release();
     }
     grace_.collect();

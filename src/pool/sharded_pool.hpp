@@ -101,17 +101,17 @@ class ShardedPool {
     return total;
   }
 
-  // Retires the rings of one shard's empty chains, and frees those whose grace period is over.
-  // False if there is no such shard, nor any later one.
-  bool collect_rings(uint32_t index) {
+  // Retires the rings of one shard's empty chains, but for one of up to `kept_slots` in each, and
+  // frees those whose grace period is over. False if there is no such shard, nor any later one.
+  bool collect_rings(uint32_t index, uint32_t kept_slots) {
     if (index >= shard_end()) return false;
-    if (PoolShard* shard = find(index)) shard->collect_rings();
+    if (PoolShard* shard = find(index)) shard->collect_rings(kept_slots);
     return true;
   }
 
-  // The same for all.
+  // The same for all shards, keeping none.
   void collect_rings() {
-    for_each_shard([](uint32_t, PoolShard& shard) { shard.collect_rings(); });
+    for_each_shard([](uint32_t, PoolShard& shard) { shard.collect_rings(0); });
   }
 
   // Exact at rest. Otherwise `visit` may miss values, or see ones that others have taken.

@@ -16,7 +16,7 @@ bool ChainAgeing::step(Work& work) {
   POOLALLOC_ASSERT(Role::is_mine());
   while (next_ < heap::kClassEnd) {
     if (work.is_spent()) return false;
-    const size_t cost = cache::drop_victim(next_);
+    const size_t cost = cache::drop_victims(next_);
     work.spend(policy::kLookWork + cost);
     if (cost != 0) continue;
     const bool any = cache::rotate_chains(next_);
@@ -72,7 +72,7 @@ bool Pass::run_stage(Work& work) {
     case Stage::kReturnPages:
       return return_pages(page_heap(index_), cursor_, quota_, work);
     case Stage::kCollectRings:
-      for (; cache::collect_rings(index_); ++index_) {
+      for (; cache::collect_rings(index_, program_idle_ || kind_ == Kind::kRelease); ++index_) {
         if (work.spend(heap::kClassEnd * policy::kLookWork); work.is_spent())
           return ++index_, false;
       }

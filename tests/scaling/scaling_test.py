@@ -16,7 +16,7 @@ class Scaling(unittest.TestCase):
     def check_steady(self, case, most_resident):
         seen = counts(case)
         self.assertLessEqual(seen["spans"], 5000, seen)
-        self.assertLessEqual(seen["locks"], 40000, seen)
+        self.assertLessEqual(seen["locks"], 10000, seen)
         self.assertLessEqual(seen["fences"], seen["epochs"], seen)
         self.assertLessEqual(seen["system_calls"], 2000, seen)
         self.assertEqual(seen["calls_under_lock"], 0, seen)
@@ -26,6 +26,11 @@ class Scaling(unittest.TestCase):
         self.check_steady("pinned/64-cpus/1-nodes/32K", 1.5)
         self.check_steady("pinned/64-cpus/8-nodes/32K", 1.7)
         self.check_steady("pinned/192-cpus/8-nodes/32K", 1.5)
+
+    def test_locks_do_not_grow_with_the_cpus(self):
+        few, many = (counts(f"pinned/{cpus}-cpus/1-nodes/1K") for cpus in (2, 192))
+        self.assertGreater(many["epochs"], 0)
+        self.assertLessEqual(many["locks"], 1.5 * few["locks"], many)
 
     def test_roaming_threads_leave_little_behind(self):
         self.check_steady("roaming/192-cpus/1-nodes/16K", 2.0)
