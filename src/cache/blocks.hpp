@@ -47,7 +47,11 @@ inline Tag tag_of(const heap::Span& run) {
 
 [[gnu::always_inline]] inline bool cache_run(void* block) {
   heap::Span* span = heap::find_run(block);
-  if (span == nullptr || span->note != nullptr || span->size_class.get() == 0) return false;
+  if (span == nullptr || span->note != nullptr || span->size_class.get() == 0 ||
+      span == thread_state.new_run) {
+    return false;
+  }
+  thread_state.new_run = nullptr;
   span->state.set(heap::Span::State::kCached);
   if (push_any(tag_of(*span), span)) return true;
   span->state.set(heap::Span::State::kLarge);

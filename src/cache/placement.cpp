@@ -1,5 +1,8 @@
 #include "cache/placement.hpp"
 
+#include <cstring>
+#include <utility>
+
 #include "cache/thread_state.hpp"
 #include "heap/contents.hpp"
 #include "heap/direct.hpp"
@@ -68,20 +71,31 @@ Span* take_run(Domain& domain, size_t pages, size_t alignment, bool dense) {
   return &span;
 }
 
-void wipe(const Span& span) { region_at(span.start).owner->wipe(span.start, span.bytes()); }
+void wipe(Span& span) {
+  span.filled = false;
+  region_at(span.start).owner->wipe(span.start, span.bytes());
+}
 
 // Once most of a heap has been freed, its pages go back to the kernel as blocks that may leave them
 // untouched take them over. Only as many do as such blocks had to fault in before. So it at most
 // doubles the faults, and a program that goes round and round pays once.
-void wipe_after_teardown(Domain& domain, const Span& span) {
+void wipe_after_teardown(Domain& domain, Span& span) {
   const size_t idle = domain.small_pages.idle_bytes() + span.bytes();
-  if (idle > domain.small_pages.used_bytes() + policy::kLittleBytes) {
+  if (idle > std::max(2 * domain.small_pages.used_bytes(), policy::kLittleBytes)) {
     domain.bytes_to_wipe.add(domain.faulted_bytes.get());
     domain.faulted_bytes.set(0);
   }
   if (domain.bytes_to_wipe.get() == 0) return;
   domain.bytes_to_wipe.set(minus_or_zero(std::min(domain.bytes_to_wipe.get(), idle), span.bytes()));
   wipe(span);
+}
+
+// A scratch buffer that had to get new pages shows that the last one's went to a block that stays,
+// and may never touch them. The run goes on counting as resident, so that it is not new next time,
+// and a loop around one buffer pays once.
+void wipe_scratch(Span& span) {
+  wipe(span);
+  touch(span.start, span.bytes());
 }
 
 // A span that is made of a neighbour's idle pages is the neighbour's, and is used up first.
@@ -118,7 +132,11 @@ void* prepare(Span& span, const LargeRequest& request, bool wiped) {
                 looks_unused(span.block(), span.usable, policy::kZeroSamples))) {
     wipe(span);
   }
-  if (request.zeroed) clear(span.block(), span.usable);
+  if (request.zeroed && span.filled) {
+    std::memset(pointer_to(span.block()), 0, span.usable);
+  } else if (request.zeroed) {
+    span.filled = clear(span.block(), span.usable) > span.usable / 2;
+  }
   touch(span.start, std::min(span.bytes(), span.usable + kPageBytes));
   return pointer_to(span.block());
 }
@@ -189,6 +207,7 @@ void* place_large(Domain& domain, const LargeRequest& request) {
   Span* span =
       fits_run ? take_run(domain, pages, std::max(request.alignment, kPageBytes), false) : nullptr;
   if (span == nullptr) return direct ? nullptr : allocate_direct(domain.binding(), request);
+  if (backed_bytes(span->start, span->bytes()) < span->bytes() / 2) thread_state.new_run = span;
   wipe_after_teardown(domain_at(span->start), *span);
   make_large_block(*span, request);
   return prepare(*span, request, is_due_for_wiping(*span));
@@ -202,6 +221,7 @@ Span* free_large(void* block, Block& freed) {
     }
     return nullptr;
   }
+  if (std::exchange(thread_state.new_run, nullptr) == span) wipe_scratch(*span);
   if (span->size_class.get() != 0) return span;
   if (span->usable > kMaxClassBytes) span = domain_at(span->start).exchange_spare(span);
   if (span != nullptr) Domain::give_run(*span);

@@ -16,6 +16,7 @@ struct ThreadState {
 
   PrivateCache* cpu_cache;  // of the CPU on which it last missed
   heap::Domain* domain;     // in which it last placed a large block
+  heap::Span* new_run;      // got new pages, and the thread has freed no other run since
   uint64_t slow_paths;
   // The blocks that it has taken in batches and not spilled. What it frees beyond those was
   // allocated by another thread.

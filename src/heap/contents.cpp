@@ -38,10 +38,15 @@ void write_unless(uintptr_t start, size_t bytes, Skip skip, Write write) {
 
 }  // namespace
 
-void clear(uintptr_t start, size_t bytes) {
+size_t clear(uintptr_t start, size_t bytes) {
+  size_t written = 0;
   write_unless(
       start, bytes, [](uintptr_t at, size_t count) { return !is_dirty(at) || is_zero(at, count); },
-      [](uintptr_t at, size_t count) { std::memset(pointer_to(at), 0, count); });
+      [&](uintptr_t at, size_t count) {
+        std::memset(pointer_to(at), 0, count);
+        written += count;
+      });
+  return written;
 }
 
 bool looks_unused(uintptr_t start, size_t bytes, size_t samples) {

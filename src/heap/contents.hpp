@@ -6,8 +6,9 @@
 
 namespace poolalloc::heap {
 
-// Makes the bytes zero, which lie in a page heap. Call it before `touch`.
-void clear(uintptr_t start, size_t bytes);
+// Makes the bytes zero, which lie in a page heap. Call it before `touch`. Returns how many it
+// wrote.
+size_t clear(uintptr_t start, size_t bytes);
 
 // Whether `samples` pages, spread over the range of a page heap, are all zero.
 bool looks_unused(uintptr_t start, size_t bytes, size_t samples);

@@ -10,6 +10,7 @@ void* make_large_block(Span& span, const LargeRequest& request) {
   POOLALLOC_ASSERT(span.pages == pages_for(span.usable, request.alignment));
   domain_at(span.start).large_bytes.fetch_add(span.usable, std::memory_order_relaxed);
   span.size_class.set(large_class_for(request));
+  span.filled = false;
   return hand_out(span, request);
 }
 
@@ -41,6 +42,7 @@ bool resize_run(Span& span, size_t bytes) {
   span.pages = pages;
   span.usable = usable;
   span.requested = bytes;
+  span.filled = false;
   span.size_class.set(0);
   return true;
 }

@@ -12,7 +12,7 @@ void count_backed(const Region& region, size_t pages, bool backed) {
   if (pages == 0) return;
   const size_t bytes = pages * kPageBytes;
   region.owner->backed_bytes.fetch_add(backed ? bytes : -bytes, std::memory_order_relaxed);
-  backed ? usage.grew(bytes) : usage.shrank(bytes);
+  backed ? usage.grew(bytes, region.owner) : usage.shrank(bytes);
 }
 
 void touch(uintptr_t start, size_t bytes) {

@@ -39,6 +39,7 @@ struct alignas(64) Span {
   uint32_t requested;             // large: the most asked for since it got its size
   uint32_t usable;                // large
   uint16_t offset;                // large: of the block, within the first page
+  bool filled;                    // large: most of its pages were found written to
   bool fresh;                     // small: some of its pages may be zero, or not resident
   Relaxed<bool> measured;         // closed: no block has come back since gap_pages was set
   Relaxed<uint8_t> gap_pages;     // closed: free pages that are resident

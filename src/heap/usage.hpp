@@ -11,6 +11,9 @@ namespace poolalloc::heap {
 // Bytes that this thread has made resident, idle or absent, since the reclaimer's poll last looked.
 inline constinit thread_local size_t moved_by_thread = 0;
 
+// The page heap in which it last made any resident, or null if that was a mapping.
+inline constinit thread_local const class PageHeap* grown_by_thread = nullptr;
+
 class alignas(kPadding) Usage {
  public:
   // Pages that were handed out or prefaulted and not returned since, whether touched or not.
@@ -21,7 +24,8 @@ class alignas(kPadding) Usage {
   // In spans of dense blocks, whose pages are known to be touched.
   size_t dense() const { return dense_.load(std::memory_order_relaxed); }
 
-  void grew(size_t bytes) {
+  void grew(size_t bytes, const PageHeap* where = nullptr) {
+    grown_by_thread = where;
     moved_by_thread += bytes;
     const size_t now = resident_.fetch_add(bytes, std::memory_order_relaxed) + bytes;
     size_t seen = peak();

@@ -11,6 +11,7 @@ namespace {
 // next review.
 constinit Relaxed<size_t> kept_idle;
 constinit Relaxed<bool> urgent;
+constinit Relaxed<const heap::PageHeap*> grown_heap;
 constinit Relaxed<uint32_t> debts;  // so far
 // Of the last debt that could not be paid, as when the pages are locked or lie scattered.
 constinit Relaxed<size_t> unpaid_idle;
@@ -48,6 +49,7 @@ void owe_for_growth(size_t bytes, size_t kept) {
   if (urgent.get()) return;
   if (!has_debt()) debts.add(1);
   kept_idle.set(kept);
+  grown_heap.set(heap::grown_by_thread);
   owed_bytes.add(bytes);
 }
 
@@ -79,9 +81,11 @@ bool pay_debt(Work& work, bool more_coming, bool beside_thread) {
        position = {position.debt, position.round_and_heap + 1, {}}) {
     heap::PageHeap& pages = page_heap(position.round_and_heap % heaps);
     pages.domain().drop_spare();
-    if (pages.idle_bytes() == 0) continue;
-    if (!(position.round_and_heap < heaps ? unmap_chunks(pages, position.cursor, quota, work)
-                                          : pay_with_holes(pages, position.cursor, quota, work))) {
+    const bool whole = position.round_and_heap < heaps;
+    // Free chunks of the very heap that has grown were too short for one block, and serve the next.
+    if (pages.idle_bytes() == 0 || (whole && !urgent.get() && &pages == grown_heap.get())) continue;
+    if (!(whole ? unmap_chunks(pages, position.cursor, quota, work)
+                : pay_with_holes(pages, position.cursor, quota, work))) {
       last_position = position;
       owed_bytes.set(minus_or_zero(owed_bytes.get(), due - quota.idle_bytes));
       if (!has_debt()) urgent.set(false);

@@ -94,7 +94,7 @@ TEST_F(Cache, AnOwnerThatIsAskedHandsItsListsInByItself) {
   PrivateCache::Fences fences;
   EXPECT_EQ(own.take(fences), 0) << "it has been used since";
   EXPECT_FALSE(fences.cpus || fences.threads);
-  EXPECT_NE(drop_victim(heap::class_for(kSize)), 0);
+  EXPECT_NE(drop_victims(heap::class_for(kSize)), 0);
 }
 
 TEST_F(Cache, AfterAnyHistoryARunOfAllocationsAscends) {
@@ -168,6 +168,7 @@ TEST_F(Cache, AConsumerLeavesItsBatchesForThieves) {
 }
 
 TEST_F(Cache, AFreedRunIsReusedWithoutItsPagesBeingTouched) {
+  api::deallocate(api::allocate(256 * kKiB));  // the first owner's pages go back
   deallocate(allocate(100, kSize));
   void* block = api::allocate(256 * kKiB);
   std::memset(block, 7, 256 * kKiB);

@@ -224,6 +224,22 @@ TEST_F(Reuse, BlocksThatFollowATeardownDoNotKeepItsPagesAndLaterRoundsPayNothing
   EXPECT_EQ(usage.returned(), returned);
 }
 
+TEST_F(Reuse, BlocksThatStayDoNotCollectThePagesOfScratchBuffers) {
+  for (const size_t bytes : {64 * kKiB, kMiB, 3 * kMiB}) {
+    const auto scratch = [&] { release(std::memset(place_large(own(), {bytes}), 1, bytes)); };
+    size_t resident = 0;
+    for (int round = 0; round < 32; ++round) {
+      scratch();
+      resident += resident_bytes(address_of(place_large(own(), {bytes})), bytes);
+    }
+    EXPECT_LE(resident, 2 * bytes) << bytes;
+    scratch();
+    const size_t returned = usage.returned();
+    for (int round = 0; round < 10; ++round) scratch();
+    EXPECT_EQ(usage.returned(), returned) << "a loop around one buffer pays once";
+  }
+}
+
 TEST_F(Reuse, ABigBlockThatIsBarelyUsedAndOftenReplacedStaysSmall) {
   constexpr size_t kBytes = 16 * kMiB;
   std::mt19937 random(1);
@@ -244,7 +260,7 @@ TEST_F(Reuse, ATableThatIsWrittenAllOverKeepsItsPagesAndAnEmptyOneDoesNot) {
     for (size_t i = 0; i < 3 * kMiB; i += stride) table[i] = 1;
     release(table);
   };
-  use(kPageBytes);
+  for (int round = 0; round < 2; ++round) use(kPageBytes);
   const size_t returned = usage.returned();
   for (int round = 0; round < 10; ++round) use(kPageBytes);
   EXPECT_EQ(usage.returned(), returned);

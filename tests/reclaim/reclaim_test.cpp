@@ -141,6 +141,19 @@ TEST_F(Reclaim, IdlePagesMakeUpForGrowthThatTheyCannotServe) {
   api::deallocate(table);
 }
 
+TEST_F(Reclaim, AHeapOfBigBlocksThatSwingsIsNotFaultedInOverAndOver) {
+  std::mt19937 random(1);
+  std::vector<void*> blocks(20);  // few enough for what may be idle without the thread
+  for (int step = 0; step < 100000; ++step) {
+    void*& block = blocks[random() % blocks.size()];
+    api::deallocate(block);
+    const size_t least = kKiB << random() % 12;
+    block = api::allocate(least + random() % least);
+  }
+  EXPECT_LE(usage.returned(), 2 * usage.peak());
+  deallocate(blocks);
+}
+
 TEST_F(Reclaim, PiecesAndOneBlockOfTheirSizeTakeTurnsWithoutAddingUp) {
   constexpr size_t kLive = 48 * kMiB;
   for (int round = 0; round < 6; ++round) {
