@@ -1,5 +1,8 @@
 # The three libraries: the allocator's layers, with or without the libc and C++ symbols.
 
+# Some of these files declare functions of libc differently from headers that others include.
+set(CMAKE_UNITY_BUILD OFF)
+
 # src/rust/build/sources.rs reads these three lists too, so they hold plain names only.
 add_library(poolalloc_symbols OBJECT
   jemalloc.cpp malloc.cpp malloc_control.cpp operators.cpp cxx_catch.cpp

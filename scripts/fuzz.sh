@@ -31,7 +31,7 @@ require_packages "${build_packages[@]}" libgtest-dev python3 clang libclang-rt-d
 build=$source_dir/build/fuzz
 flags='-O1 -gline-tables-only -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all'
 echo "Building in $build" >&2
-configure_build "$build" -DPOOLALLOC_BUILD_TESTS=ON -DCMAKE_BUILD_TYPE=None \
+configure_build "$build" -DPOOLALLOC_BUILD_TESTS=ON -DCMAKE_BUILD_TYPE=None "${unity_build[@]}" \
   -DCMAKE_C_COMPILER=clang -DCMAKE_CXX_COMPILER=clang++ -DCMAKE_CXX_FLAGS="$flags"
 build_targets "$build" "${fuzzers[@]/%/_fuzzer}"
 

@@ -3,7 +3,7 @@
 #
 #   scripts/test-compilers.sh [STEP...]
 #
-#   syntax  GCC reads the libraries and the command, which finds a missing include
+#   quick   what CI runs: GCC follows the README, and clang reads the libraries and the command
 #   gcc     GCC follows the README, builds the tests and runs them, with Python 3.13 or later
 #   clang   clang follows the README and builds the tests
 #
@@ -34,9 +34,14 @@ use_compiler() {
   "$CXX" --version | sed -n 1p
 }
 
-step_syntax() {
+use_gcc() { use_compiler gcc g++ 'gcc>=14' 'gxx>=14'; }
+use_clang() { use_compiler clang clang++ 'clang>=19' 'clangxx>=19'; }
+
+step_quick() {
   require_packages "${build_packages[@]}" python3
-  use_compiler gcc g++ 'gcc>=14' 'gxx>=14'
+  use_gcc
+  "$source_dir/scripts/test-readme.sh"
+  use_clang
   configure_build "$work/syntax"
   python3 -c 'import json, sys; print(*(unit["command"] for unit in json.load(sys.stdin)), sep="\n")' \
     <"$work/syntax/compile_commands.json" | sed 's/$/ -fsyntax-only/' |
@@ -44,7 +49,7 @@ step_syntax() {
 }
 
 step_gcc() {
-  use_compiler gcc g++ 'gcc>=14' 'gxx>=14'
+  use_gcc
   "$source_dir/scripts/test-readme.sh"
   conda_packages "$toolchain_dir/newest-python" 'python>=3.13'
   BUILD_DIR=$work/gcc "$source_dir/scripts/test.sh"
@@ -56,7 +61,7 @@ step_clang() {
   local packages
   mapfile -t packages < <(test_packages)
   require_packages "${packages[@]}"
-  use_compiler clang clang++ 'clang>=19' 'clangxx>=19'
+  use_clang
   "$source_dir/scripts/test-readme.sh"
   configure_build "$work/clang" -DPOOLALLOC_BUILD_TESTS=ON
   build_targets "$work/clang"
@@ -65,7 +70,7 @@ step_clang() {
 (($# > 0)) || set -- gcc clang
 for step; do
   if ! declare -F "step_$step" >/dev/null; then
-    echo "$0: unknown step '$step'; there are: syntax gcc clang" >&2
+    echo "$0: unknown step '$step'; there are: quick gcc clang" >&2
     exit 2
   fi
 done

@@ -15,11 +15,12 @@ source "$source_dir/scripts/lib/unpack.sh"
 build_dir=${BUILD_DIR:-$source_dir/build/libcs}
 
 libcs=() defaults=(2.28 2.31 2.34 native 2.41 musl) targets=() selection=()
+settings=(-DCMAKE_UNITY_BUILD=OFF)
 require_musl=require_whole_musl_toolchain
 while (($# > 0)); do
   case $1 in
     --quick)
-      defaults=(2.28 musl) require_musl=require_musl_toolchain
+      defaults=(2.28 musl) require_musl=require_musl_toolchain settings=("${unity_build[@]}")
       targets=(hazards hazards_static libc_contract out_of_memory)
       selection=(-R '^hazards\..*\.default$|^api\.(libc_contract|out_of_memory)\.preloaded'
         -E '^hazards\.(dynamic|static_pie|archive)\.|many_free_pages|under_|destructors_allocate')
@@ -62,11 +63,12 @@ for libc in "${libcs[@]}"; do
     $require_musl
     # The macro halves the time that libc++'s headers take to compile.
     configure_with "$musl_cc" "$musl_cxx" "$directory" -DPOOLALLOC_BUILD_TESTS=ON \
-      -DPOOLALLOC_TEST_LIBC=musl -DCMAKE_CXX_FLAGS=-D_LIBCPP_REMOVE_TRANSITIVE_INCLUDES
+      -DPOOLALLOC_TEST_LIBC=musl -DCMAKE_CXX_FLAGS=-D_LIBCPP_REMOVE_TRANSITIVE_INCLUDES "${settings[@]}"
   else
     directory=$build_dir/portable
     choose_glibc "$libc"
-    configure_portable_build "$directory" -DPOOLALLOC_BUILD_TESTS=ON -DPOOLALLOC_TEST_LIBC=glibc-2.28
+    configure_portable_build "$directory" -DPOOLALLOC_BUILD_TESTS=ON \
+      -DPOOLALLOC_TEST_LIBC=glibc-2.28 "${settings[@]}"
   fi
   build_targets "$directory" "${targets[@]}"
   ctest --test-dir "$directory" --output-on-failure --no-tests=error --parallel "$(nproc)" \

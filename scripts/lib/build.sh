@@ -9,6 +9,11 @@ source "$source_dir/scripts/lib/packages.sh"
 # What `cmake -B build && cmake --build build` needs.
 build_packages=(g++ cmake make libhwloc-dev libdw-dev zlib1g-dev)
 
+# Compiles each folder as one file, in less than half the time. That hides a missing include, so it
+# is only for further builds of code that CI also builds as users do.
+# shellcheck disable=SC2034 # for the other scripts
+unity_build=(-DCMAKE_UNITY_BUILD=ON -DCMAKE_UNITY_BUILD_BATCH_SIZE=0)
+
 # quietly COMMAND...: shows the command's output only if it fails.
 quietly() {
   local output status=0

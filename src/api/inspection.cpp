@@ -56,7 +56,7 @@ void set_gate() {
   for (size_t wanted = 0; gate.load() != (wanted = wanted_gate());) gate.store(wanted);
 }
 
-uint32_t take(std::atomic<uint32_t>& request) {
+uint32_t take_request(std::atomic<uint32_t>& request) {
   return request.load(std::memory_order_relaxed) != 0 ? request.exchange(0) : 0;
 }
 
@@ -80,19 +80,19 @@ void start_inspection() {
 }
 
 void detail::attend_to_shut_gate(size_t size) {
-  const uint32_t request = take(record.sampling_request);
+  const uint32_t request = take_request(record.sampling_request);
   // Reading the clock is a system call, which only an allocation that may be sampled is worth.
   if (request != stats::kNoRequest || !profile::thread_sampler.can_skip(size)) {
     update_lease(request);
   }
-  const bool wants_count = take(record.count_request) != 0;
+  const bool wants_count = take_request(record.count_request) != 0;
   set_gate();
   if (wants_count) stats::publish();
 }
 
 void reset_inspection_after_fork() {
   stats::reset_publishing_after_fork();
-  take(record.sampling_request);
+  take_request(record.sampling_request);
   end_lease();
   if (*record.gate == kCountingGate) set_gate();
   if (options.profile != nullptr) profile::reset_peak_after_fork();

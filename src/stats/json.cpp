@@ -6,7 +6,7 @@
 namespace poolalloc::stats {
 namespace {
 
-void write_reason(Text& json, std::string_view reason) {
+void write_string_or_null(Text& json, std::string_view reason) {
   if (reason.empty()) {
     json << "null";
   } else {
@@ -40,7 +40,7 @@ void write_classes(Text& json, std::span<const Snapshot::Class> classes) {
 void write_json_members(Text& json, const Snapshot& snapshot) {
   json << "\n  \"version\": \"" << snapshot.version << "\",\n  \"mode\": \"" << snapshot.mode()
        << "\",\n  \"mode_reason\": ";
-  write_reason(json, snapshot.no_rseq_reason);
+  write_string_or_null(json, snapshot.no_rseq_reason);
 
   const auto field = [&json](std::string_view name, uint64_t value) {
     json << ",\n  \"" << name << "\": " << value;
@@ -64,7 +64,7 @@ void write_json_members(Text& json, const Snapshot& snapshot) {
 
   json << ",\n  \"topology\": {\"source\": \"" << snapshot.topology_source
        << "\", \"fallback_reason\": ";
-  write_reason(json, snapshot.fallback_reason);
+  write_string_or_null(json, snapshot.fallback_reason);
   json << ", \"shards\": " << snapshot.topology_shards << ", \"nodes\": " << snapshot.topology_nodes
        << "}";
 

@@ -14,16 +14,16 @@ namespace poolalloc::thread {
 namespace {
 
 // Enough for the destructors of pooled objects.
-constexpr size_t kStackBytes = 512 * kKiB;
+constexpr size_t kHostedStackBytes = 512 * kKiB;
 
 // glibc carves the static thread-local data out of the stack. libc's own lies near its far end.
 size_t stack_bytes() {
   const uintptr_t near = address_of(__builtin_thread_pointer());
   const uintptr_t far = address_of(&errno);
-  return kStackBytes + align_up(std::max(near, far) - std::min(near, far), 64 * kKiB);
+  return kHostedStackBytes + align_up(std::max(near, far) - std::min(near, far), 64 * kKiB);
 }
 
-void* run(void* body) {
+void* run_hosted(void* body) {
   reinterpret_cast<void (*)()>(body)();
   return nullptr;
 }
@@ -67,7 +67,7 @@ long OwnThread::start_hosted(void (*body)()) {
   int error = EINVAL;
   for (size_t bytes = stack_bytes(); error == EINVAL && bytes <= kGiB; bytes *= 4) {
     pthread_attr_setstacksize(&attributes, bytes);
-    error = create(&hosted_, &attributes, run, reinterpret_cast<void*>(body));
+    error = create(&hosted_, &attributes, run_hosted, reinterpret_cast<void*>(body));
   }
   pthread_attr_destroy(&attributes);
   return error == 0 ? id_of(hosted_) : 0;

@@ -56,7 +56,7 @@ void allocate_and_end() {
 
 PROMISE(nothing_is_left_behind_in_50000_threads) { run_detached(50000, allocate_and_end); }
 
-pthread_key_t key;
+pthread_key_t destructor_key;
 
 // A thread that is registered this late must still be unregistered.
 PROMISE(detached_thread_first_allocates_in_its_last_destructor) {
@@ -64,10 +64,10 @@ PROMISE(detached_thread_first_allocates_in_its_last_destructor) {
   const auto destructor = [](void* value) {
     const auto round = reinterpret_cast<uintptr_t>(value);
     if (round == PTHREAD_DESTRUCTOR_ITERATIONS) return allocate_and_end();
-    pthread_setspecific(key, reinterpret_cast<void*>(round + 1));
+    pthread_setspecific(destructor_key, reinterpret_cast<void*>(round + 1));
   };
-  CHECK(pthread_key_create(&key, destructor) == 0);
-  run_detached(10000, [] { pthread_setspecific(key, reinterpret_cast<void*>(1)); });
+  CHECK(pthread_key_create(&destructor_key, destructor) == 0);
+  run_detached(10000, [] { pthread_setspecific(destructor_key, reinterpret_cast<void*>(1)); });
 }
 
 struct alignas(32) ForeignArea {
