@@ -71,6 +71,7 @@ class Job::Keeper {
   // All signals are blocked.
   [[noreturn]] void run(const Plan& plan, const sigset_t& mask, pid_t parent) {
     prctl(PR_SET_CHILD_SUBREAPER, 1);
+    prctl(PR_SET_NAME, "job-keeper");  // to outlive a `killall poolalloc`
     prctl(PR_SET_PDEATHSIG, SIGTERM);
     if (getppid() != parent) _exit(1);
     // A process's peak includes what it had before exec. After vfork or posix_spawn that is all of

@@ -44,7 +44,11 @@ Run measure_program(const Command& command, const Allocator& allocator, int inpu
                       .output = command.prints_metrics ? output.descriptor() : -1,
                       .errors = errors.descriptor()});
   Job& job = watched.job();
-  watched.await([&] { return job.exit().has_value(); }, INFINITY, &job, "running");
+  const auto exited = [&] {
+    errors.forget_all_but_the_end();
+    return job.exit().has_value();
+  };
+  watched.await(exited, INFINITY, &job, "running");
   const Job::Exit exit = job.exit().value_or(Job::Exit{});
   const bool stragglers = exit.status == 0 && !watched.await([&] { return job.all_ended(); },
                                                              kStragglerSeconds, &job, "ending");

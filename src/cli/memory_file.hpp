@@ -3,6 +3,7 @@
 
 #include <fcntl.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -30,9 +31,10 @@ class MemoryFile {
   // For a log that could otherwise fill the machine. The rest then reads as zeros.
   void forget_all_but_the_end() const {
     constexpr off_t kKept = 64 << 10;
-    const off_t size = lseek(descriptor_, 0, SEEK_CUR);
-    if (size <= kKept) return;
-    fallocate(descriptor_, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, size - kKept);
+    // Not our offset, which stays behind if the writer has opened /dev/stdout anew.
+    struct stat status {};
+    if (fstat(descriptor_, &status) != 0 || status.st_size <= kKept) return;
+    fallocate(descriptor_, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, status.st_size - kKept);
   }
 
   // The last `most` bytes.

@@ -95,7 +95,9 @@ bool WatchedJob::await(const std::function<bool()>& done, double seconds, const 
 
 double WatchedJob::sample() {
   const double before = own_cpu_seconds();
-  const double mib = static_cast<double>(memory_of(job_.processes())) / kMiB;
+  const std::vector<Relative> processes = job_.processes();
+  const double mib = static_cast<double>(memory_of(processes)) / kMiB;
+  any_hidden_ = any_hidden_ || std::ranges::any_of(processes, is_hidden, &Relative::pid);
   const double cost = own_cpu_seconds() - before;
   next_sample_ = steady_time() + std::max(kLeastSampleSeconds, kPausePerCost * cost);
   timeline_.add({elapsed(), mib});
@@ -108,6 +110,11 @@ Run WatchedJob::finish() {
   if (command_.follows_memory) {
     // The kernel's own mark misses no moment.
     run.metrics[kTotalPeakMib] = std::max(run.timeline.peak_mib(), totals_.peak_mib);
+  }
+  if (any_hidden_) {
+    run.notes.insert(
+        "Some processes cannot be read without CAP_SYS_PTRACE. Each of them counts its shared "
+        "pages whole, and may have run without the allocator.");
   }
   if (totals_.killed) {
     run.notes.insert(

@@ -42,6 +42,7 @@ class WatchedJob {
   Job::Totals totals_{};
   Timeline timeline_;
   double next_sample_ = 0;
+  bool any_hidden_ = false;
 };
 
 // "exit status 3" or "signal 9 (Killed)".

@@ -199,8 +199,8 @@ void start_profiler() {
 int write_profile(const char* path) {
   if (options.profile == nullptr) return ENOTSUP;
   const Guard guard(lock);
-  // Our own name is easy to guess, and somebody may have put a link there since we claimed it.
-  const int flags = O_WRONLY | O_CREAT | O_TRUNC | (path == nullptr ? O_NOFOLLOW : 0);
+  // Our own name is easy to guess, and somebody may have put a link or a FIFO there since.
+  const int flags = O_WRONLY | O_CREAT | O_TRUNC | (path == nullptr ? O_NOFOLLOW | O_NONBLOCK : 0);
   if (path == nullptr) {
     if (const int error = claim_name(); error != 0) return error;
     path = destination->file.text;

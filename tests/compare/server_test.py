@@ -1,4 +1,5 @@
 """`poolalloc compare` on commands of several processes, and on servers."""
+import ctypes
 import json
 import os
 import shutil
@@ -58,6 +59,15 @@ class Totals(Case):
         self.assertRegex(finished.stdout, r"\Aallocator +total peak, MiB .*\npoolalloc +[78]\d\.")
         self.assertIn("left processes running", finished.stdout)
         self.assertEqual(self.survivors(), [])
+
+    def test_processes_that_cannot_be_read_are_noted(self):
+        def drop_the_right_to_read():
+            for sys_ptrace_sys_admin_or_perfmon in 19, 21, 38:
+                ctypes.CDLL(None).prctl(24, sys_ptrace_sys_admin_or_perfmon, 0, 0, 0)
+
+        undumpable = "import ctypes, time; ctypes.CDLL(None).prctl(4, 0, 0, 0, 0); time.sleep(0.2)"
+        finished = once(sys.executable, "-c", undumpable, preexec_fn=drop_the_right_to_read)
+        self.assertIn("CAP_SYS_PTRACE", " ".join(json.loads(finished.stdout)["notes"]))
 
     def test_a_child_of_vfork_does_not_double_its_parent(self):
         # The child waits in open, before its exec, until the shell opens the FIFO too.

@@ -1,8 +1,10 @@
 """poolalloc stats and top on several processes."""
 
 import json
+import os
 import re
 import shutil
+import signal
 import subprocess
 import unittest
 from pathlib import Path
@@ -121,7 +123,11 @@ class Service(Case):
         self.assertEqual(top.stdout.readline().split()[column], "1")
         subject.do("ww")
         self.assertTrue(eventually(lambda: top.stdout.readline().split()[column] == "3"))
+        workers = children_of(subject.pid)
         subject.process.kill()
+        self.assertTrue(eventually(lambda: top.stdout.readline().split()[column] == "2"))
+        for worker in workers:
+            os.kill(worker, signal.SIGKILL)
         self.assertIn("all the processes have ended", top.communicate(timeout=30)[1])
         self.assertEqual(top.returncode, 0)
 

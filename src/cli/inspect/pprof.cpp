@@ -5,6 +5,7 @@
 #include <ctime>
 #include <map>
 #include <new>
+#include <set>
 #include <tuple>
 
 #include "cli/inspect/heap_profile.hpp"
@@ -86,6 +87,12 @@ class Encoder {
 
   // pprof takes the first for the program, even if no stack passes through that.
   void add_mappings(const HeapProfile& profile) {
+    for (const Stack& stack : profile.stacks) {
+      for (const Location* location : stack.locations) {
+        const Frame& outermost = location->frames.back();
+        if (!outermost.symbol.empty() || !outermost.file.empty()) named_.insert(location->module);
+      }
+    }
     add_mapping(profile.program);
     for (const Stack& stack : profile.stacks) {
       for (const Location* location : stack.locations) add_mapping(location->module);
@@ -98,9 +105,9 @@ class Encoder {
     Message mapping;
     mapping.add(1, id).add(2, module->first.start).add(3, module->end).add(4, module->first.offset);
     mapping.add(5, string(printable(module->first.path))).add(6, string(module->build_id));
-    // has_functions, has_filenames, has_line_numbers, has_inline_frames: pprof need look no
-    // further.
-    for (const int field : {7, 8, 9, 10}) mapping.add(field, 1);
+    // has_functions, has_filenames, has_line_numbers, has_inline_frames: without these, pprof looks
+    // for names itself.
+    for (const int field : {7, 8, 9, 10}) mapping.add(field, named_.contains(module) ? 1 : 0);
     profile_.add(kMapping, mapping);
   }
 
@@ -142,6 +149,7 @@ class Encoder {
   std::map<std::tuple<uint64_t, uint64_t, uint64_t>, uint64_t> functions_;
   std::map<const Location*, uint64_t> locations_;
   std::map<const Module*, uint64_t> mappings_;
+  std::set<const Module*> named_;
 };
 
 std::string gzip(const std::string& data) {

@@ -1,6 +1,7 @@
 #include "cli/inspect/selection.hpp"
 
 #include <algorithm>
+#include <iterator>
 #include <set>
 #include <span>
 
@@ -114,7 +115,12 @@ std::vector<Relative> Selection::find() const {
   const auto add = [&](const Relative& process) {
     if (seen.insert(process.pid).second) found.push_back(process);
   };
-  for (const pid_t id : cgroup_.empty() ? pids_ : pids_below(cgroup_folder_)) {
+  std::vector<pid_t> roots = cgroup_.empty() ? pids_ : pids_below(cgroup_folder_);
+  // Workers stay in the tree when their parent has left it.
+  std::ranges::copy_if(last_members_, std::back_inserter(roots),
+                       [](pid_t pid) { return has_memory(live_folder(folder_of(pid))); });
+  for (const pid_t id : roots) {
+    if (id != getpid() && seen.contains(id)) continue;
     // The id of a thread stands for its process.
     const std::string status = contents(folder_of(id) + "/status");
     const auto pid = static_cast<pid_t>(parse_number(status_field(status, "Tgid")).value_or(id));
@@ -135,6 +141,7 @@ std::optional<Service> Selection::look() {
   const std::vector<Footprint> shares = shares_of(processes);
   std::vector<Member> members;
   std::vector<pid_t> ended;
+  last_members_.clear();
   for (size_t index = 0; index < processes.size(); ++index) {
     const pid_t pid = processes[index].pid;
     if (asked[index].resident == 0 || !has_memory(live_folder(folder_of(pid)))) {
@@ -142,6 +149,7 @@ std::optional<Service> Selection::look() {
       std::erase(pids_, pid);  // a later process with that id is a stranger
       continue;
     }
+    if (tree_) last_members_.push_back(pid);
     asked[index].share = asked[index].share.reduced_to(shares[index]);
     members.push_back(std::move(asked[index]));
   }

@@ -29,7 +29,8 @@ class Selection {
 
   std::vector<pid_t> pids_;
   bool tree_;
-  std::string cgroup_;  // as given
+  std::vector<pid_t> last_members_;  // of the tree
+  std::string cgroup_;               // as given
   std::string cgroup_folder_;
 };
 

@@ -95,13 +95,16 @@ void OutputFile::write(const std::string& contents) const {
     return;
   }
   std::string draft;
-  if (create_draft(draft).write_all(contents) &&
-      renameat(folder_.get(), draft.c_str(), folder_.get(), name_.c_str()) == 0) {
-    return;
+  if (!create_draft(draft).write_all(contents)) {
+    const std::string cause = std::strerror(errno);
+    unlinkat(folder_.get(), draft.c_str(), 0);
+    fail(cause);
   }
-  const std::string cause = std::strerror(errno);
-  unlinkat(folder_.get(), draft.c_str(), 0);
-  fail(cause);
+  // As when the old file is a mount point, or another user's in /tmp.
+  if (renameat(folder_.get(), draft.c_str(), folder_.get(), name_.c_str()) != 0) {
+    const std::string cause = std::strerror(errno);
+    fail(cause + "; the result is beside it, as " + draft);
+  }
 }
 
 void OutputFile::fail(const std::string& cause) const {

@@ -5,6 +5,7 @@
 #include <sys/syscall.h>
 
 #include <algorithm>
+#include <cerrno>
 #include <climits>
 #include <map>
 #include <memory>
@@ -162,6 +163,12 @@ std::vector<Relative> descendants_of(pid_t root) {
   }
   found.erase(found.begin());
   return found;
+}
+
+bool is_hidden(pid_t pid) {
+  const std::string path = folder_of(pid) + "/maps";
+  const Descriptor maps(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  return !maps && errno == EACCES;
 }
 
 std::vector<Footprint> shares_of(const std::vector<Relative>& processes) {

@@ -53,6 +53,9 @@ struct Relative {
 // Parents come before their children.
 std::vector<Relative> descendants_of(pid_t root);
 
+// Whether the kernel keeps the process's mappings, and so its share, from us.
+bool is_hidden(pid_t pid);
+
 // Each process's share, in which a page that N processes have counts as 1/N. The shares of a group
 // therefore add up to its memory with shared pages counted once. A process that keeps its share
 // from us counts whole, and one that has ended counts as nothing. A parent may be given as 0.

@@ -20,7 +20,8 @@ namespace {
 // Twice what a debug file and its shared file can need.
 constexpr int kMostFilesAskedFor = 16;
 
-enum ChildStatus { kDone, kNoSandbox, kNoMemory };
+// elfutils itself exits with 1 when it runs out of memory.
+enum ChildStatus { kDone, kNoMemory, kNoSandbox };
 
 [[noreturn]] void be_parser(const Elfutils& elfutils, const Question& question,
                             const Channel& channel) {
