@@ -22,14 +22,23 @@ POOLALLOC_EXPORT int __register_atfork(Handler prepare, Handler parent, Handler 
   return next<__register_atfork>("__register_atfork")(prepare, parent, child, owner);
 })
 
+// musl initialises no library first on request.
+POOLALLOC_MUSL_ONLY(
+POOLALLOC_EXPORT int pthread_atfork(Handler prepare, Handler parent, Handler child) {
+  poolalloc::api::register_fork_handlers();
+  return next<pthread_atfork>("pthread_atfork")(prepare, parent, child);
+})
+
 // Flushing all streams holds the lock of their list while it waits for each, whose holder may be in
 // malloc. fork takes that lock after the handlers, and musl lets nobody take it sooner.
 POOLALLOC_MUSL_ONLY(
 POOLALLOC_EXPORT int fflush(FILE* stream) {
   const auto call = next<fflush>("fflush");
   if (stream != nullptr) return call(stream);
+  // musl waits for these two before it takes that lock, so a full pipe must not hold up a fork.
+  const int failed = call(stdout) | call(stderr);
   const poolalloc::Guard guard(poolalloc::api::fork_gate);
-  return call(nullptr);
+  return failed | call(nullptr);
 })
 
 // clang-format on

@@ -17,7 +17,7 @@ inline constexpr char kHooked[][24] = {
     "prctl", "unshare", "setns", "capset", "syscall", "clone", "_Fork", "tgkill", "fopen",
     "fclose",
     POOLALLOC_GLIBC_ONLY("fopen64", "popen", "__register_atfork")
-    POOLALLOC_MUSL_ONLY("fflush")};
+    POOLALLOC_MUSL_ONLY("fflush", "pthread_atfork")};
 // clang-format on
 
 struct Hook {

@@ -50,7 +50,8 @@ extern "C" {
   api::in_vfork = true;
   // Asked even if there is one thread, or the child might register in its parent's name.
   const bool registered = os::rseq_area() != nullptr;
-  // Any filter that lets the child run a program allows rseq, which glibc calls at start-up.
+  // A filter that lets the child run a program allows rseq, where libc calls that at start-up.
+  // Elsewhere it may not, but a corrupt heap is worse.
   const Permit permit(Permit::kDemanded);
   return registered && !os::single_threaded() && os::rseq::set_registered(false);
 }

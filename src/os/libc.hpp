@@ -80,6 +80,9 @@ void lock_streams();
 void unlock_streams();
 void reset_streams_lock();
 
+// Whether popen may call fork, and so wait for one that is in our handler.
+bool popen_may_fork();
+
 // The process.
 
 // Valid before libc's own constructor has run. May be null.

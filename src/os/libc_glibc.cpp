@@ -72,6 +72,8 @@ void reset_streams_lock() {
   if (_IO_list_resetlock != nullptr) _IO_list_resetlock();
 }
 
+[[gnu::cold]] bool popen_may_fork() { return strverscmp(gnu_get_libc_version(), "2.29") < 0; }
+
 const char* const* environment() {
   if (environ != nullptr) return environ;
   // The kernel left argc, argv and the environment at the end of the stack.

@@ -120,6 +120,8 @@ void lock_streams() {}
 void unlock_streams() {}
 void reset_streams_lock() {}
 
+bool popen_may_fork() { return false; }
+
 const char* const* environment() { return environ; }
 
 // It has an allocator of its own.

@@ -68,6 +68,11 @@ check_with_loader() {
   cargo build --target "$host"
   check_program
   expect_output '^$' "$built/consumer" plugin "$built/libplugin.so"
+  # As a dependency of a dependency, it comes after libc in the search order.
+  cc -shared -fPIC -x c - -o libmiddle.so -L"$built" -lplugin -Wl,-rpath,"$built" \
+    <<<'long work(void); int middle(void) { return work() < 100 << 20; }'
+  cc -x c - -o outer -L. -lmiddle -Wl,-rpath,"$PWD" <<<'int middle(void); int main() { return middle(); }'
+  expect_output '^$' ./outer
   if c++ -x c++ -E -include hwloc.h /dev/null &>/dev/null; then
     expect_output 'nodes 3, source pretended' env POOLALLOC_STATS=1 HWLOC_SYNTHETIC='numa:3 pu:2' \
       "$built/consumer" job
