@@ -130,14 +130,15 @@ bool carve(const Caller& caller, SizeClass size_class, heap::Carving& carving) {
   return true;
 }
 
-bool last_miss_was_spill(const Caller& caller, SizeClass size_class) {
-  return caller.cache != nullptr && caller.cache->reversals[size_class].get() % 2 != 0;
+size_t spills_in_a_row(const Caller& caller, SizeClass size_class) {
+  return caller.cache != nullptr ? caller.cache->spills[size_class].get() : 0;
 }
 
 // Half a list, so that there is room for the frees that follow, unless none has filled it yet.
 [[gnu::noinline]] Batch carve_batch(const Caller& caller, SizeClass size_class, size_t capacity) {
   heap::BlockGroup groups[32];
   const bool only_allocating = size_class < kOrderedEnd && capacity == policy::kSortedListBlocks &&
+                               spills_in_a_row(caller, size_class) == 0 &&
                                caller.cache->reversals[size_class].get() == 0;
   heap::Carving carving = {only_allocating ? capacity : std::max<size_t>((capacity + 1) / 2, 1),
                            groups};
@@ -157,17 +158,24 @@ Batch find_batch(const Caller& caller, SizeClass size_class) {
 // A program that hovers at the edge of a full list would move that list back and forth on every
 // call. Half a list ends that.
 bool is_hovering(const Caller& caller, SizeClass size_class, Batch batch, size_t capacity) {
-  if (!last_miss_was_spill(caller, size_class)) return false;
-  const size_t reversals = caller.cache->reversals[size_class].get() / 2;
+  if (spills_in_a_row(caller, size_class) == 0) return false;
+  caller.cache->spills[size_class].set(0);
+  const size_t reversals = caller.cache->reversals[size_class].get();
   const bool hovering = reversals >= batch.count() / policy::kBlocksPerReversal;
-  caller.cache->reversals[size_class].set(hovering ? 0 : 2 * reversals + 2);
+  caller.cache->reversals[size_class].set(hovering ? 0 : reversals + 1);
   return hovering && batch.count() > 2 && batch.count() + 1 >= capacity;
 }
 
+size_t length_kept(const Caller& caller, Tag tag) {
+  return std::max(caller.list(tag).capacity(), policy::kSortedListBlocks);
+}
+
+// A list that is sorted stays short while a program builds or tears down. It grows only when a lone
+// spill lies between two refills, as under churn, where a longer list spares most misses.
 size_t refill_capacity(const Caller& caller, Tag tag) {
-  const bool sorted = heap::class_of(tag) < kOrderedEnd;
-  return caller.next_capacity(
-      tag, sorted ? std::max(caller.list(tag).capacity(), policy::kSortedListBlocks) : SIZE_MAX);
+  const SizeClass size_class = heap::class_of(tag);
+  const bool building = size_class < kOrderedEnd && spills_in_a_row(caller, size_class) != 1;
+  return caller.next_capacity(tag, building ? length_kept(caller, tag) : SIZE_MAX);
 }
 
 // Keeps all of the batch but its first block.
@@ -261,13 +269,15 @@ void spill(Tag tag, void* block) {
   if (caller.arrived && push_private(tag, block)) return;
   const bool in_order = address_of(block) - caller.list(tag).first() + bytes <= 2 * bytes;
   const bool sorted = heap::is_closed(tag) || (are_own(size_class) && !in_order);
-  const size_t capacity = caller.next_capacity(tag, sorted ? policy::kSortedListBlocks : SIZE_MAX);
+  const size_t spills = spills_in_a_row(caller, size_class);
+  const size_t longest = spills != 0 ? policy::kSortedListBlocks : length_kept(caller, tag);
+  const size_t capacity = caller.next_capacity(tag, sorted ? longest : SIZE_MAX);
   Batch batch(0, 0, std::max<size_t>(capacity, 1));
   batch.push(block);
   if (capacity != 0 && caller.install(tag, batch)) {
     if (batch.empty()) return;
     if (batch.first() == address_of(block)) report_misuse("double free", block);
-    caller.cache->reversals[size_class].set(caller.cache->reversals[size_class].get() | 1);
+    caller.cache->spills[size_class].set(spills != 0 ? 2 : 1);
   }
   pass_on(caller, tag, batch);
 }

@@ -54,8 +54,8 @@ inline constexpr size_t kOrderedLinks = 8;
 // Such batches gain most from the chains. They count a share of their size, up to so much in one.
 inline constexpr size_t kOrderedChargeShare = 4;
 inline constexpr size_t kOrderedChainBytes = 8 * kMiB;
-// A list that goes to the spans has no more: sorting takes 15 ns a block, in one call. It is also
-// what stays out of order after a teardown.
+// A list that goes to the spans in a teardown has no more: sorting takes 15 ns a block, in one
+// call. It is also what then stays out of order.
 inline constexpr size_t kSortedListBlocks = 32;
 // Short lists must not cost a lock each, so a chain keeps so many of a thread's own out of order.
 inline constexpr size_t kScrambledChainBlocks = 32;

@@ -84,10 +84,10 @@ struct alignas(kPadding) PrivateCache {
 
   // Threads that were moved off the CPU race on the rest, which costs a miss at most.
   Relaxed<uint64_t> span_batches;
-  Relaxed<uint32_t> denials;  // misses of lists that the budget did not let grow
-  Relaxed<Tag> last_cut;      // the list that was last cut for them
-  // Twice the refills that followed a spill, and one more while the last miss was a spill.
-  Relaxed<uint8_t> reversals[heap::kClassEnd];
+  Relaxed<uint32_t> denials;                    // misses of lists that the budget did not let grow
+  Relaxed<Tag> last_cut;                        // the list that was last cut for them
+  Relaxed<uint8_t> spills[heap::kClassEnd];     // in a row, up to two
+  Relaxed<uint8_t> reversals[heap::kClassEnd];  // refills that followed a spill
 };
 
 template <typename Visit>
