@@ -43,6 +43,8 @@ heap::Domain& callers_domain() {
   schedule_release();
 }
 
+// Dense blocks are about to need another chunk. It comes from the chains if they hold much, and
+// otherwise the thread faults it in.
 void keep_a_huge_page_ahead(size_t held) {
   static constinit Rise dense;
   if (held / policy::kHugeWasteShare < kChunkBytes || !cache::wants_huge_faults() ||
@@ -50,9 +52,12 @@ void keep_a_huge_page_ahead(size_t held) {
     return;
   }
   heap::Domain& domain = callers_domain();
+  if (domain.huge_pages.idle_bytes() >= kChunkBytes) return;
+  if (cache::chain_bytes() >= kChunkBytes / 2) return schedule_ageing({});
   // Memory that could be borrowed comes first.
-  const bool tight = heap::domain_count() == 1 || unused_bytes() < held / policy::kToleratedShare;
-  if (tight && domain.huge_pages.idle_bytes() < kChunkBytes) schedule_fault_ahead(domain);
+  if (heap::domain_count() == 1 || unused_bytes() < held / policy::kToleratedShare) {
+    schedule_fault_ahead(domain);
+  }
 }
 
 }  // namespace

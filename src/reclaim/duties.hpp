@@ -1,4 +1,5 @@
-// What the reclaimer has yet to do. Anybody may make a duty due; only the Role's holder clears one.
+// What the reclaimer has yet to do. Anybody may make a duty due. Our thread clears the first, and
+// the Role's holder the others.
 #pragma once
 
 #include <atomic>
