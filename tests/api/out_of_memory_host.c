@@ -1,5 +1,6 @@
 /* A C program that opens C++ plugins under RTLD_LOCAL and runs the checks of out_of_memory.cpp.
  * With one plugin, the first allocation to fail does so on an exhausted heap. */
+#define _GNU_SOURCE
 #include <dlfcn.h>
 
 #include "require.h"
