@@ -34,6 +34,12 @@ void* allocate_with_any_alignment(size_t size, size_t alignment) {
   return api::allocate_aligned(size, std::bit_ceil(alignment));
 }
 
+[[gnu::noinline, maybe_unused]] void* replace_by_empty(void* block) {
+  void* empty = api::allocate(0);
+  if (empty != nullptr) api::deallocate(block);
+  return empty;
+}
+
 }  // namespace
 
 extern "C" {
@@ -57,7 +63,9 @@ POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* calloc(size_t count, size_t size) {
 }
 
 POOLALLOC_EXPORT POOLALLOC_FAST_PATH void* realloc(void* block, size_t size) {
-  return api::reallocate(block, libc::kReallocToZeroFrees || size != 0 ? size : 1);
+  if (!libc::kReallocToZeroFrees && size == 0) [[unlikely]]
+    return replace_by_empty(block);
+  return api::reallocate(block, size);
 }
 
 POOLALLOC_EXPORT void* reallocarray(void* block, size_t count, size_t size) {
