@@ -1,5 +1,4 @@
-// What the reclaimer has yet to do. Anybody may make a duty due. Our thread clears the first, and
-// the Role's holder the others.
+// What the reclaimer has yet to do. Anybody may make a duty due; only the Role's holder clears one.
 #pragma once
 
 #include <atomic>
@@ -12,7 +11,7 @@ namespace poolalloc::reclaim {
 enum class Worker : uint8_t {
   kThread,      // ours, which may also block, and copy chunks to huge pages
   kLoneCaller,  // of malloc or free, in a process without that thread
-  kHelper,      // a caller beside the thread; it only pays for growth, and for the limit
+  kHelper,      // a caller beside the thread; it only ages the chains for growth, and pays debts
 };
 
 struct Duty {

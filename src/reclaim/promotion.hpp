@@ -1,6 +1,6 @@
 // Huge pages on proof: a chunk gets one once the page tables show that nearly all of it is resident
 // and shared with no other process. That also mends huge pages that writes after a fork have
-// broken. The class requires the Role.
+// broken. All of it requires the Role.
 #pragma once
 
 #include "heap/direct.hpp"

@@ -35,7 +35,7 @@ void end_epoch() { epochs_done.fetch_add(1, std::memory_order_relaxed); }
 // It does all that an epoch under way would have.
 void begin_release() {
   if (pass.is_running(Kind::kEpoch)) end_epoch();
-  clear(Duty::kBeginRelease | Duty::kEpoch | Duty::kBeginPromotion);
+  clear(Duty::kFaultAhead | Duty::kBeginRelease | Duty::kEpoch | Duty::kBeginPromotion);
   pass.begin(Kind::kRelease);
   set(Duty::kRelease);
 }
@@ -51,6 +51,10 @@ bool do_duties(Worker worker, Work& work) {
     return (duties_of(worker) & duty) != 0 && !work.is_spent();
   };
   if (due(Duty::kAgeing) && ageing.step(work)) clear(Duty::kAgeing);
+  if (due(Duty::kFaultAhead)) {
+    clear(Duty::kFaultAhead);
+    fault_ahead(*growing_domain.load(std::memory_order_acquire));
+  }
   if (due(Duty::kBeginRelease) && !pass.is_running(Kind::kRelease)) begin_release();
   if (due(Duty::kRelease) && pass.step(work)) clear(Duty::kRelease);
   if (due(Duty::kBeginEpoch) && !due(Duty::kRelease | Duty::kEpoch | Duty::kBeginPromotion) &&
@@ -105,11 +109,6 @@ bool step(Worker worker) {
   Work work;
   // A debt that cannot be paid must not use up the steps of the duties that it waits for.
   if (has_debt() && pay(worker, work)) work = Work();
-  // Not while ageing may yet free pages, and without the Role, which callers need for that.
-  if ((duties_of(worker) & (Duty::kFaultAhead | Duty::kAgeing)) == Duty::kFaultAhead) {
-    clear(Duty::kFaultAhead);
-    fault_ahead(*growing_domain.load(std::memory_order_acquire));
-  }
   if (duties_of(worker) == 0 || work.is_spent()) return true;
   bool ended = false;
   if (const Role role(false); role) {
@@ -135,7 +134,7 @@ bool expects_more() { return more_expected.get(); }
 bool run_epoch() {
   if (const Role role(true); role) {
     schedule_epochs(1);
-    while ((duties_of(Worker::kThread) & ~Duty::kFaultAhead) != 0) {
+    while (duties_of(Worker::kThread) != 0) {
       Work work(Work::kUnbounded);
       do_duties(Worker::kThread, work);
     }

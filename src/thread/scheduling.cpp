@@ -25,7 +25,7 @@ long policy_of(long thread) {
 // 20 minus the niceness.
 long priority_of(long thread) { return system_call(SYS_getpriority, PRIO_PROCESS, thread); }
 
-// Since Linux 6.12 a thread that wakes takes the CPU at once from one with a longer time slice.
+// Since Linux 6.12 a thread that wakes can take the CPU at once from one with a longer time slice.
 // Otherwise a request could wait for milliseconds while ours clears a huge page. Its share of the
 // CPU stays the same, so it cannot starve with a lock held.
 void give_way_to_others(long thread) {

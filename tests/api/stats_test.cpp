@@ -175,7 +175,9 @@ TEST(Stats, ReleaseIsCountedAndTheKernelAgrees) {
   EXPECT_LT(empty.resident, kMiB);
   EXPECT_GT(released, 0U);
   EXPECT_GE(empty.returned - full.returned, released);
-  EXPECT_EQ(empty.returned - full.returned, full.resident - empty.resident);
+  EXPECT_GE(empty.returned - full.returned, full.resident - empty.resident);
+  // The thread may have faulted one huge page in ahead meanwhile.
+  EXPECT_LE(empty.returned - full.returned, full.resident - empty.resident + 2 * kMiB);
   EXPECT_GE(empty.peak, bytes);
 }
 
