@@ -20,6 +20,8 @@ HOOKS = set("""pthread_create thrd_create unshare setns setuid setgid seteuid se
     setregid setresuid setresgid setgroups initgroups vfork prctl popen capset syscall clone _Fork
     __register_atfork tgkill fopen fopen64 fclose setcon setcon_raw sched_setaffinity
     pthread_setaffinity_np sched_setscheduler pthread_setschedparam _exit _Exit""".split())
+GLIBC_ONLY = set("""__libc_malloc __libc_calloc __libc_realloc __libc_free __libc_memalign
+    __libc_valloc __libc_pvalloc __register_atfork fopen64 popen""".split())
 JEMALLOC = set("""mallocx rallocx xallocx sallocx dallocx sdallocx nallocx mallctl mallctlnametomib
     mallctlbymib malloc_stats_print""".split())
 ALIGNED, NOTHROW = "St11align_val_t", "RKSt9nothrow_t"
@@ -52,6 +54,10 @@ def exports(library):
     return {name for name, fields in symbols(library).items() if "*UND*" not in fields}
 
 
+def needs(library):
+    return re.findall(r"NEEDED +(\S+)", objdump("-p", library))
+
+
 def declared_functions():
     headers = "".join(path.read_text() for path in pathlib.Path(INCLUDE).rglob("*.h*"))
     return set(re.findall(r"POOLALLOC_API[^;(]*\b(poolalloc_\w+)\(", headers))
@@ -69,15 +75,15 @@ def instructions(name):
 class Binary(unittest.TestCase):
     def test_exports_are_exactly_the_interface(self):
         self.assertEqual(len(OPERATORS), 20)
-        self.assertEqual(exports(LIBRARY),
-                         LIBC | HOOKS | OPERATORS | JEMALLOC | declared_functions())
+        on_glibc = LIBC | HOOKS | OPERATORS | JEMALLOC | declared_functions()
+        on_musl = (on_glibc - GLIBC_ONLY) | {"fflush", "pthread_atfork"}
+        self.assertEqual(exports(LIBRARY), on_musl if "libc.so" in needs(LIBRARY) else on_glibc)
         self.assertEqual(exports(PREFIXED), declared_functions())
 
     def test_only_libc_is_needed(self):
         for library in LIBRARY, PREFIXED:
-            needed = re.findall(r"NEEDED +(\S+)", objdump("-p", library))
-            self.assertIn("libc.so.6", needed)
-            for name in needed:
+            self.assertTrue({"libc.so.6", "libc.so"} & set(needs(library)))
+            for name in needs(library):
                 self.assertRegex(name, r"^(libc|libdl|libpthread|ld-linux.*)\.so")
             self.assertNotIn("__tls_get_addr", symbols(library))
 

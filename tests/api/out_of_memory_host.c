@@ -16,7 +16,7 @@ static void run(const char* plugin, const char* name) {
 
 int main(int count, char** arguments) {
   REQUIRE(count >= 2);
-  REQUIRE(dlsym(RTLD_DEFAULT, "__cxa_throw") == NULL);
+  REQUIRE(dlsym(RTLD_DEFAULT, "__cxa_throw") == NULL && dlerror() != NULL);
   if (count == 2) run(arguments[1], "check_exhausted_heap");
   for (int index = 1; index < count; ++index) run(arguments[index], "check_impossible_sizes");
   return 0;

@@ -162,6 +162,10 @@ add_test(NAME hazards.loader.gdb_keeps_its_breakpoints
 set_tests_properties(hazards.loader.gdb_keeps_its_breakpoints PROPERTIES
   PASS_REGULAR_EXPRESSION "Breakpoint 1[.0-9]*, "
   FAIL_REGULAR_EXPRESSION "disabling breakpoints|failed:" SKIP_REGULAR_EXPRESSION "Could not trace")
+# It is about the second libc that hwloc gets, which musl cannot load.
+if(POOLALLOC_TEST_LIBC STREQUAL musl)
+  set_tests_properties(hazards.loader.gdb_keeps_its_breakpoints PROPERTIES DISABLED ON)
+endif()
 add_test(NAME hazards.old_glibc_is_refused
   COMMAND ${CMAKE_COMMAND} -S ${PROJECT_SOURCE_DIR} -B old_glibc -G ${CMAKE_GENERATOR}
     "-DCMAKE_C_FLAGS=-isystem '${CMAKE_CURRENT_SOURCE_DIR}/old_glibc'")

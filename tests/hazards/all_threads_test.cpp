@@ -192,6 +192,7 @@ int status_after_damage(void (*prepare)()) {
 
 // The damage is harmless if an epoch took the blocks just before it.
 bool aborts_after_damage(void (*prepare)()) {
+  if (!on_poolalloc()) require_glibc("musl's own malloc keeps nothing in a free block");
   int status = 0;
   for (int tries = 0; tries < 3 && status == 0; ++tries) status = status_after_damage(prepare);
   return WIFSIGNALED(status) && WTERMSIG(status) == SIGABRT;

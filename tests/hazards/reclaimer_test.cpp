@@ -1,4 +1,5 @@
 // The reclaimer's thread does its work, and the program cannot tell that it is there.
+#include <dlfcn.h>
 #include <fcntl.h>
 #include <malloc.h>
 #include <sched.h>
@@ -223,6 +224,9 @@ HAZARD(huge_static_thread_local_data) {
 // Creating a thread with default attributes takes the lock that this call holds around malloc.
 HAZARD(heap_grows_under_the_lock_of_thread_attributes) {
   require_glibc("musl's thread attributes hold no mask");
+  if (dlsym(RTLD_DEFAULT, "pthread_attr_getsigmask_np") == nullptr) {
+    skip("glibc copies the mask only from 2.32 on");
+  }
   constexpr size_t kMaskBytes = 128 << 10;
   const std::vector<char> mask(kMaskBytes, -1);
   pthread_attr_t attributes;

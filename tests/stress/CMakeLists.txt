@@ -9,7 +9,8 @@ set_target_properties(stress_workload PROPERTIES POSITION_INDEPENDENT_CODE ON)
 add_executable(stress main.cpp)
 target_link_libraries(stress PRIVATE stress_workload)
 
-if(NOT CMAKE_CROSSCOMPILING)
+# It forwards to glibc's own names.
+if(NOT CMAKE_CROSSCOMPILING AND NOT POOLALLOC_TEST_LIBC STREQUAL musl)
   add_library(faulty_malloc MODULE faulty_malloc.c)
   # The shell turns the expected abort into an exit status.
   add_test(NAME stress.notices_a_block_handed_out_twice
