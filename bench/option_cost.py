@@ -44,6 +44,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("library", nargs="?", type=Path, default=Path("build/libpoolalloc.so"))
     parser.add_argument("--runs", type=int, default=15)
+    parser.add_argument("--program", help="only this one")
     arguments = parser.parse_args()
     if not os.path.isfile(arguments.library):
         parser.error(f"there is no {arguments.library}; build it first")
@@ -52,6 +53,8 @@ def main() -> None:
     print("| Program | Profiling | Checking |\n|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for workload in catalog.real_programs(Path(folder)):
+            if arguments.program not in (None, workload.name):
+                continue
             program = SERVERS.get(workload.name, workload.command[0])
             if shutil.which(program) is None:
                 cells = [f"{program} is not installed", ""]
