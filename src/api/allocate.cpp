@@ -138,8 +138,7 @@ void* reallocate_large(void* pointer, size_t size) {
   // A small sample stays where any other block would, or the profile would lose it.
   if (block.size <= heap::kMaxSmallBytes && stays_in_class(block.size, size)) return pointer;
   serve_requests(size);
-  const bool may_stay = size > heap::kMaxSmallBytes && profile::may_resize(block.note, size);
-  if (may_stay && size <= heap::kMaxRequestBytes) {
+  if (size > heap::kMaxSmallBytes && size <= heap::kMaxRequestBytes) {
     if (void* resized = cache::resize_large(pointer, size, heap::Resize::kLoosely)) {
       profile::resized(resized, block.note, block.size, size);
       reclaim::poll(size > block.size ? After::kAllocation : After::kFree,

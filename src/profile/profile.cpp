@@ -50,16 +50,23 @@ void count(Sample& sample, Amount amount) {
   track_peak(amount.bytes);
 }
 
+// The bytes that an allocation stands for, or 0.
+size_t weigh(size_t size) {
+  if (!thread_sampler.seeded()) thread_sampler.seed(make_seed());
+  return thread_sampler.weigh(size);
+}
+
+Amount amount_for(size_t size, size_t weight) { return {(weight + size / 2) / size, weight}; }
+
 }  // namespace
 
 void* allocate_sampled(size_t size, size_t alignment, bool zeroed, size_t padding) {
-  if (!thread_sampler.seeded()) thread_sampler.seed(make_seed());
-  const size_t weight = thread_sampler.weigh(size);
+  const size_t weight = weigh(size);
   if (weight == 0) return cache::allocate(size + padding, alignment, zeroed);
 
   if (Sample* sample = make_sample()) {
     if (void* block = cache::allocate_own_pages(size + padding, alignment, zeroed, sample)) {
-      count(*sample, {(weight + size / 2) / size, weight});
+      count(*sample, amount_for(size, weight));
       return block;
     }
     os::free_metadata(sample, sizeof(Sample));
@@ -69,6 +76,15 @@ void* allocate_sampled(size_t size, size_t alignment, bool zeroed, size_t paddin
 }
 
 void resample(void* block, void* note, size_t old_size, size_t size) {
+  // One that is smaller than the window takes its chance anew, like any other block.
+  if (size < Sampler::kWindow) {
+    if (note != nullptr) forget_sample(note);
+    const size_t weight = sampling() ? weigh(size) : 0;
+    Sample* sample = weight != 0 ? make_sample() : nullptr;
+    heap::set_note(block, sample);
+    if (sample != nullptr) count(*sample, amount_for(size, weight));
+    return;
+  }
   if (note == nullptr) {
     if (Sample* sample = make_sample()) {
       heap::set_note(block, sample);

@@ -27,18 +27,11 @@ inline bool should_sample(size_t size) { return sampling() && !thread_sampler.sk
 // after all, it has a note.
 void* allocate_sampled(size_t size, size_t alignment, bool zeroed = false, size_t padding = 0);
 
-// Whether a block with pages of its own, and this note or none, may be resized without a copy. A
-// sample that becomes smaller than the window must be allocated anew, to take its chance like any
-// other block.
-inline bool may_resize(const void* note, size_t size) {
-  return size >= Sampler::kWindow || (note == nullptr && !sampling());
-}
-
-// It was, and is now at `block`. It is a sample from now on if a new block of its size would be.
+// A block with pages of its own, and this note or none, was resized without a copy and is now at
+// `block`. It is a sample from now on if a new block of its size would be.
 void resample(void* block, void* note, size_t old_size, size_t size);
 inline void resized(void* block, void* note, size_t old_size, size_t size) {
-  if (note != nullptr || (sampling() && size >= Sampler::kWindow))
-    resample(block, note, old_size, size);
+  if (note != nullptr || sampling()) resample(block, note, old_size, size);
 }
 
 // The block with this note is being freed.

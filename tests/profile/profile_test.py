@@ -68,7 +68,7 @@ class Profiles(unittest.TestCase):
             [profile] = self.files()
             own, _ = self.pprof(profile, "-alloc_space")
             for name in ("turn_malloc", "turn_calloc", "turn_aligned", "turn_realloc", "turn_large",
-                         "never_turn"):
+                         "turn_in_place", "never_turn"):
                 # A run is off by less than one window at each end.
                 self.assertAlmostEqual(own[name], 40_000_000, delta=MIB, msg=name)
             profile.unlink()

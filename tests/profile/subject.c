@@ -60,6 +60,17 @@ SITE void turn_large(void) {
   for (size_t i = 0; i < kTurns / 1000; ++i) free(keep(malloc(100000)));
 }
 
+/* Sampling makes no block move. */
+SITE void turn_in_place(void) {
+  for (int i = 0; i < 100; ++i) {
+    void* block = keep(malloc(300000));
+    const size_t before = (size_t)block;
+    block = keep(realloc(block, 100000));
+    if ((size_t)block != before) abort();
+    free(block);
+  }
+}
+
 /* The other extreme: every few blocks need a refill. */
 SITE void never_turn(void) {
   for (size_t i = 0; i < kTurns / 200; ++i) keep(i % 2 ? malloc(20000) : calloc(1, 20000));
@@ -139,6 +150,7 @@ int main(int argc, char** argv) {
     turn_aligned();
     turn_realloc();
     turn_large();
+    turn_in_place();
     never_turn();
   } else if (strcmp(scenario, "family") == 0) {
     /* The parent writes first, so that its children inherit a name that is taken. */

@@ -36,9 +36,7 @@ bool resize_exactly(void* block, size_t old_size, size_t size) {
   if (std::min(old_size, size) <= heap::kMaxSmallBytes) return false;
   serve_requests(size);
   void* note = heap::find_block(block).note;
-  if (!profile::may_resize(note, size) || !cache::resize_in_place(block, size)) {
-    return false;
-  }
+  if (!cache::resize_in_place(block, size)) return false;
   profile::resized(block, note, old_size, size);
   reclaim::poll(size > old_size ? reclaim::After::kAllocation : reclaim::After::kFree);
   return true;
