@@ -42,7 +42,7 @@ step_quick() {
   use_gcc
   "$source_dir/scripts/test-readme.sh"
   use_clang
-  configure_build "$work/syntax"
+  configure_build "$work/syntax" "${unity_build[@]}"
   python3 -c 'import json, sys; print(*(unit["command"] for unit in json.load(sys.stdin)), sep="\n")' \
     <"$work/syntax/compile_commands.json" | sed 's/$/ -fsyntax-only/' |
     xargs -d '\n' -n 1 -P "$(nproc)" sh -c

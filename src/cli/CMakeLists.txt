@@ -1,4 +1,8 @@
 # The command is an ordinary program: it uses glibc's malloc and the C++ runtime.
+
+# Each subcommand has its own kHelp and its own parse.
+set(CMAKE_UNITY_BUILD OFF)
+
 file(GLOB sources CONFIGURE_DEPENDS *.cpp support/*.cpp)
 list(REMOVE_ITEM sources ${CMAKE_CURRENT_SOURCE_DIR}/main.cpp)
 add_library(poolalloc_cli_lib STATIC EXCLUDE_FROM_ALL ${sources})
