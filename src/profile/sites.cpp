@@ -4,6 +4,7 @@
 #include <new>
 
 #include "os/metadata.hpp"
+#include "profile/first_use.hpp"
 #include "stats/record.hpp"
 
 namespace poolalloc::profile {
@@ -26,22 +27,6 @@ struct Table {
   std::atomic<Site*> chains[size_t{1} << kChainBits];
   std::atomic<size_t> sites;  // relaxed: only a rough bound
 };
-
-// Made on first use, so that a process without a profile does not pay for it even under mlockall.
-constinit std::atomic<Table*> the_table{nullptr};
-
-Table* get_table() {
-  // Acquire and release hand over the zeroed memory.
-  Table* table = the_table.load(std::memory_order_acquire);
-  if (table != nullptr) return table;
-  auto* made = static_cast<Table*>(os::allocate_metadata(sizeof(Table)));
-  if (made == nullptr ||
-      the_table.compare_exchange_strong(table, made, std::memory_order_acq_rel)) {
-    return made;
-  }
-  os::free_metadata(made, sizeof(Table));
-  return table;
-}
 
 std::atomic<Site*>& chain_of(Table& table, std::span<const uintptr_t> stack) {
   uint64_t hash = 0;
@@ -105,7 +90,7 @@ Text& operator<<(Text& out, const Line& line) {
 }  // namespace
 
 Site* find_site(std::span<const uintptr_t> stack) {
-  Table* table = get_table();
+  auto* table = made_on_first_use<Table>();
   if (table == nullptr) return nullptr;
   Site* site = look_up(*table, stack);
   if (site == nullptr && table->sites.load(std::memory_order_relaxed) >= kDetailedSites) {

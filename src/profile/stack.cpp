@@ -8,7 +8,7 @@
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
 #include "os/code_object.hpp"
-#include "profile/unwind_table.hpp"
+#include "profile/rule_cache.hpp"
 
 namespace poolalloc::profile {
 namespace {
@@ -66,7 +66,7 @@ class Walker {
   // Moves to the caller. Returns false if there is none to be found.
   bool step(const Object& object) {
     FrameRules rules;
-    if (object.table == 0 || !find_frame_rules(object.table, instruction(), rules)) return false;
+    if (object.table == 0 || !recall_frame_rules(object.table, instruction(), rules)) return false;
     const uintptr_t cfa = evaluate(rules.cfa, 0);
     // Only a signal handler can have run on another stack than its caller.
     if (cfa <= (rules.is_signal_frame ? 0 : now_.stack)) return false;

@@ -86,9 +86,11 @@ class Stack : public testing::Test {
 
 TEST_F(Stack, MatchesLibgccThroughLargeRealignedAndGrowingFrames) {
   static volatile size_t extra = 5000;
-  with_frame<100'000, 16>(0, [] { with_frame<64, 256>(extra, capture); });
-  EXPECT_GT(ours.size(), 6U);
-  EXPECT_EQ(ours, libgccs);
+  for (const char* rules : {"found", "remembered"}) {
+    with_frame<100'000, 16>(0, [] { with_frame<64, 256>(extra, capture); });
+    EXPECT_GT(ours.size(), 6U) << rules;
+    EXPECT_EQ(ours, libgccs) << rules;
+  }
 }
 
 TEST_F(Stack, MatchesLibgccThroughLibcOnAnotherThread) {

@@ -1,0 +1,76 @@
+#include "profile/rule_cache.hpp"
+
+#include <bit>
+#include <utility>
+
+#include "base/relaxed.hpp"
+#include "profile/first_use.hpp"
+
+namespace poolalloc::profile {
+namespace {
+
+// The rules of a frame under 32 KiB, in one word.
+struct ShortRules {
+  int16_t offsets[3];
+  uint16_t forms;  // four bits for each rule, and then one for a signal frame
+};
+
+constexpr Rule FrameRules::*kRules[] = {&FrameRules::cfa, &FrameRules::frame_pointer,
+                                        &FrameRules::return_address};
+constexpr unsigned kFormBits = 4;
+constexpr unsigned kLoads = 8;
+constexpr unsigned kSignalFrame = 1U << std::size(kRules) * kFormBits;
+
+bool shorten(const FrameRules& rules, ShortRules& brief) {
+  brief.forms = rules.is_signal_frame ? kSignalFrame : 0;
+  for (size_t i = 0; i < std::size(kRules); ++i) {
+    const Rule& rule = rules.*kRules[i];
+    if (!std::in_range<int16_t>(rule.offset)) return false;
+    brief.offsets[i] = static_cast<int16_t>(rule.offset);
+    brief.forms |= (static_cast<unsigned>(rule.base) | (rule.load ? kLoads : 0)) << i * kFormBits;
+  }
+  return true;
+}
+
+FrameRules lengthen(ShortRules brief) {
+  FrameRules rules;
+  rules.is_signal_frame = (brief.forms & kSignalFrame) != 0;
+  for (size_t i = 0; i < std::size(kRules); ++i) {
+    const unsigned form = brief.forms >> i * kFormBits;
+    rules.*kRules[i] = {static_cast<Rule::Base>(form % kLoads), (form & kLoads) != 0,
+                        brief.offsets[i]};
+  }
+  return rules;
+}
+
+constexpr int kEntryBits = 12;
+
+// An entry whose two words come from different writers fits no key.
+struct KnownRules {
+  struct {
+    Relaxed<uint64_t> rules;
+    Relaxed<uint64_t> key_xor_rules;
+  } entries[size_t{1} << kEntryBits];
+};
+
+}  // namespace
+
+bool recall_frame_rules(uintptr_t table, uintptr_t pc, FrameRules& rules) {
+  auto* known = made_on_first_use<KnownRules>();
+  if (known == nullptr) return find_frame_rules(table, pc, rules);
+  // With the table, since another library may have been loaded in the place of one that was closed.
+  const uint64_t key = (pc ^ std::rotl<uint64_t>(table, 32)) * 0x9e3779b97f4a7c15U;
+  auto& entry = known->entries[key >> (64 - kEntryBits)];
+  if (const uint64_t word = entry.rules.get(); (entry.key_xor_rules.get() ^ word) == key) {
+    rules = lengthen(std::bit_cast<ShortRules>(word));
+    return true;
+  }
+  if (!find_frame_rules(table, pc, rules)) return false;
+  if (ShortRules brief{}; shorten(rules, brief)) {
+    entry.rules.set(std::bit_cast<uint64_t>(brief));
+    entry.key_xor_rules.set(key ^ std::bit_cast<uint64_t>(brief));
+  }
+  return true;
+}
+
+}  // namespace poolalloc::profile
