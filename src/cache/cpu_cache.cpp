@@ -2,17 +2,18 @@
 
 #include "cache/location.hpp"
 #include "cache/thread_state.hpp"
+#include "topology/machine.hpp"
 
 namespace poolalloc::cache {
 namespace {
 
 // Release and acquire hand over the header.
-constinit std::atomic<PrivateCache*> cpu_caches[os::rseq::kMaxCpus] = {};
+constinit std::atomic<PrivateCache*> cpu_caches[topology::kMaxCpus] = {};
 
 }  // namespace
 
 PrivateCache* open_cpu_cache(uint32_t cpu) {
-  POOLALLOC_ASSERT(cpu < os::rseq::kMaxCpus);
+  if (cpu >= topology::kMaxCpus) return nullptr;
   PrivateCache* cache = cpu_caches[cpu].load(std::memory_order_acquire);
   if (cache == nullptr) {
     PrivateCache* fresh = thread_state.cpu_cache;

@@ -93,6 +93,8 @@ uintptr_t allocating_loader();
 
 // Whether a library can be loaded with a second copy of libc, apart from the program.
 inline constexpr bool kHasNamespaces = kIsGlibc;
+// Whether a debugger can tell that copy from the first. If not, it drops its breakpoints in libc.
+bool shows_namespaces();
 // Makes a stream of such a copy write nowhere.
 void disconnect(FILE* stream);
 

@@ -83,6 +83,8 @@ const char* const* environment() {
 
 uintptr_t allocating_loader() { return _r_debug.r_ldbase; }
 
+[[gnu::cold]] bool shows_namespaces() { return strverscmp(gnu_get_libc_version(), "2.35") >= 0; }
+
 void disconnect(FILE* stream) { stream->_fileno = -1; }
 
 const void* inner_address() { return gnu_get_libc_version(); }

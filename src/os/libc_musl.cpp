@@ -127,6 +127,8 @@ const char* const* environment() { return environ; }
 // It has an allocator of its own.
 uintptr_t allocating_loader() { return 0; }
 
+bool shows_namespaces() { return false; }
+
 void disconnect(FILE* /*stream*/) {}
 
 const void* inner_address() { return strerror(0); }

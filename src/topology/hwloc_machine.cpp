@@ -1,5 +1,6 @@
 // Rare code: see preload/rare_code.ld.
 #include "topology/hwloc_machine.hpp"
+#include "os/libc.hpp"
 
 // A cross compiler may see the host's hwloc.h, but not the part that depends on the architecture.
 #if __has_include(<hwloc.h>) && __has_include(<hwloc/autogen/config.h>)
@@ -193,6 +194,7 @@ const char* add_hwloc_cpus(Machine& machine, Pretence pretence) {
   const char* environment[std::size(kSettings) + 1] = {};
   std::copy(std::begin(kSettings), std::end(kSettings), environment);
   if (!Loader().found()) return "hwloc needs a dynamic link with glibc 2.34 or later";
+  if (!os::libc::shows_namespaces() && is_traced()) return "a debugger needs glibc 2.35 for hwloc";
   const char* libc_path = trusted_libc_path();
   if (libc_path == nullptr) return "the libraries that the process started with are out of reach";
   const PrivateLibrary library(libc_path, POOLALLOC_HWLOC_FILE, environment);

@@ -19,6 +19,8 @@ namespace {
 // Enough for hwloc to describe about 2,000 CPUs. What it takes beyond this stays mapped.
 constexpr int kHeapBytes = 4 * kMiB;
 
+}  // namespace
+
 bool is_traced() {
   char buffer[256];
   os::LineReader status("/proc/thread-self/status", buffer);
@@ -27,8 +29,6 @@ bool is_traced() {
   }
   return false;
 }
-
-}  // namespace
 
 PrivateLibrary::PrivateLibrary(const char* libc_path, const char* name,
                                const char* const* environment) {

@@ -48,4 +48,7 @@ class PrivateLibrary {
   size_t heap_bytes_ = 0;
 };
 
+// Whether a debugger, or another tracer, is attached to the calling thread.
+bool is_traced();
+
 }  // namespace poolalloc::topology

@@ -78,6 +78,11 @@ void resizing_to_zero_does_as_libc_does() {
   }
 }
 
+bool is_control() {
+  const char* allocator = getenv("TEST_ALLOCATOR");
+  return allocator != nullptr && strcmp(allocator, "glibc") == 0;
+}
+
 void impossible_sizes_give_enomem() {
   for (const size_t size : kImpossibleSizes) {
     REQUIRE_FAILURE(malloc(size), ENOMEM);
@@ -88,6 +93,8 @@ void impossible_sizes_give_enomem() {
     REQUIRE_FAILURE(pvalloc(size), ENOMEM);
     for (const size_t alignment :
          {size_t{8}, size_t{64}, size_t{1} << 16, size_t{1} << 30, kTopBit}) {
+      // The sum overflows in glibc's own memalign, which on 2.34 then crashes.
+      if (is_control() && alignment == kTopBit && size < kTopBit) continue;
       REQUIRE_FAILURE(memalign(alignment, size), ENOMEM);
       REQUIRE_FAILURE(aligned_alloc(alignment, size), ENOMEM);
       void* result = &result;
