@@ -106,13 +106,15 @@ heap::Block find_large(const void* pointer) {
 // its stack frame.
 [[gnu::noinline]] void* move(void* block, size_t old_size, size_t size, size_t room) {
   const bool growing = size > old_size;
-  void* moved = try_allocate_general({.bytes = room, .growing = growing, .spare = room - size});
+  bool is_new = false;
+  void* moved = try_allocate_general(
+      {.bytes = room, .growing = growing, .spare = room - size, .is_new = &is_new});
   if (moved == nullptr && room != size) {
     moved = try_allocate_general({.bytes = size, .growing = growing});
   }
   if (moved == nullptr) return size <= old_size ? block : or_no_memory(nullptr);
   if (const size_t bytes = std::min(old_size, size); bytes > heap::kMaxSmallBytes) {
-    heap::copy_sparsely(moved, block, bytes);
+    heap::copy_sparsely(moved, block, bytes, is_new);
   } else {
     std::memcpy(moved, block, bytes);
   }

@@ -39,11 +39,11 @@ Batch Batch::split() {
 
 void Batch::return_to_heap(SizeClass size_class, std::span<const Batch> batches) {
   auto next = [rest = Batch(), batches]() mutable -> uintptr_t {
-    while (rest.empty()) [[unlikely]] {
-        if (batches.empty()) return 0;
-        rest = batches.front();
-        batches = batches.subspan(1);
-      }
+    while (rest.empty()) {
+      if (batches.empty()) return 0;
+      rest = batches.front();
+      batches = batches.subspan(1);
+    }
     return address_of(rest.pop());
   };
   if (size_class < heap::kSmallEnd) return heap::return_blocks(size_class, next);

@@ -27,18 +27,16 @@ void deallocate(void* block);
 heap::Block deallocate_large(void* block);
 
 // The quick parts of allocate_large and deallocate_large, for a block without zeros or a note: a
-// private list that does not miss, or the spare run of the thread's last domain. They need no
+// private list that does not miss, or the spare pages of the thread's last domain. They need no
 // call to the reclaimer.
 [[gnu::always_inline]] inline void* take_cached_run(const heap::LargeRequest& request) {
   const SizeClass size_class = heap::large_class_for(request);
-  if (size_class == 0) {
-    heap::Domain* domain = thread_state.domain;
-    const bool sane = domain != nullptr && request.bytes <= heap::kMaxRequestBytes;
-    return sane ? take_spare(*domain, request) : nullptr;
+  if (void* span = nullptr; size_class != 0 && pop_any(size_class, span)) {
+    return heap::hand_out(*static_cast<heap::Span*>(span), request);
   }
-  void* span = nullptr;
-  if (!pop_any(size_class, span)) return nullptr;
-  return heap::hand_out(*static_cast<heap::Span*>(span), request);
+  heap::Domain* domain = thread_state.domain;
+  const bool sane = domain != nullptr && request.bytes <= heap::kMaxRequestBytes;
+  return sane ? take_spare(*domain, request) : nullptr;
 }
 
 inline Tag tag_of(const heap::Span& run) {

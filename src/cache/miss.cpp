@@ -134,18 +134,6 @@ size_t spills_in_a_row(const Caller& caller, SizeClass size_class) {
   return caller.cache != nullptr ? caller.cache->spills[size_class].get() : 0;
 }
 
-// Half a list, so that there is room for the frees that follow, unless none has filled it yet.
-[[gnu::noinline]] Batch carve_batch(const Caller& caller, SizeClass size_class, size_t capacity) {
-  heap::BlockGroup groups[32];
-  const bool only_allocating = size_class < kOrderedEnd && capacity == policy::kSortedListBlocks &&
-                               spills_in_a_row(caller, size_class) == 0 &&
-                               caller.cache->reversals[size_class].get() == 0;
-  heap::Carving carving = {only_allocating ? capacity : std::max<size_t>((capacity + 1) / 2, 1),
-                           groups};
-  if (!carve(caller, size_class, carving)) return {};
-  return Batch::link(size_class, {groups, carving.filled});
-}
-
 // A batch from before a fork goes home instead, where its pages stay shared.
 Batch find_batch(const Caller& caller, SizeClass size_class) {
   const Batch batch = get_batch(caller.location, size_class);
@@ -178,14 +166,9 @@ size_t refill_capacity(const Caller& caller, Tag tag) {
   return caller.next_capacity(tag, building ? length_kept(caller, tag) : SIZE_MAX);
 }
 
-// Keeps all of the batch but its first block.
-[[gnu::always_inline]] inline void* unpack(const Caller& caller, Tag tag, Batch batch,
-                                           size_t capacity) {
-  const SizeClass size_class = heap::class_of(tag);
-  if (is_hovering(caller, size_class, batch, capacity))
-    put_batch(caller.location, tag, batch.split());
-  if (size_class < kOrderedEnd) thread_state.taken_blocks[size_class] += batch.count();
-  void* block = batch.pop();
+// The batch becomes the private list.
+[[gnu::always_inline]] inline void keep(const Caller& caller, Tag tag, Batch batch,
+                                        size_t capacity) {
   batch = batch.with_capacity(capacity);
   caller.install(tag, batch);
   // What comes back is not empty if another thread got in between, if we have changed CPU, or if
@@ -194,7 +177,41 @@ size_t refill_capacity(const Caller& caller, Tag tag) {
     Batch(batch).pop();
     put_batch(caller.location, tag, batch);
   }
+}
+
+// Keeps all of the batch but its first block.
+[[gnu::always_inline]] inline void* unpack(const Caller& caller, Tag tag, Batch batch,
+                                           size_t capacity) {
+  const SizeClass size_class = heap::class_of(tag);
+  if (is_hovering(caller, size_class, batch, capacity))
+    put_batch(caller.location, tag, batch.split());
+  if (size_class < kOrderedEnd) thread_state.taken_blocks[size_class] += batch.count();
+  void* block = batch.pop();
+  keep(caller, tag, batch, capacity);
   return block;
+}
+
+uintptr_t first_of(heap::BlockGroup group, size_t bytes) {
+  return group.base + std::countr_zero(group.mask) * bytes;
+}
+
+// Half a list, so that there is room for the frees that follow, unless none has filled it yet.
+[[gnu::noinline]] void* refill_from_spans(const Caller& caller, Tag tag, size_t capacity) {
+  const SizeClass size_class = heap::class_of(tag);
+  heap::BlockGroup groups[32];
+  const bool only_allocating = size_class < kOrderedEnd && capacity == policy::kSortedListBlocks &&
+                               spills_in_a_row(caller, size_class) == 0 &&
+                               caller.cache->reversals[size_class].get() == 0;
+  heap::Carving carving = {only_allocating ? capacity : std::max<size_t>((capacity + 1) / 2, 1),
+                           groups};
+  if (!carve(caller, size_class, carving)) return nullptr;
+  // A link would make a page resident that the program may never touch.
+  if (const size_t bytes = heap::kClasses[size_class].bytes;
+      bytes > heap::kMaxDenseBytes && carving.filled == 1 && std::has_single_bit(groups[0].mask)) {
+    keep(caller, tag, {}, capacity);
+    return pointer_to(first_of(groups[0], bytes));
+  }
+  return unpack(caller, tag, Batch::link(size_class, {groups, carving.filled}), capacity);
 }
 
 bool are_own(SizeClass size_class) {
@@ -224,10 +241,10 @@ void* refill(SizeClass size_class) {
   if (void* block = nullptr; caller.arrived && pop_private(size_class, block)) return block;
   const Tag tag = heap::make_tag(caller.location.node, size_class);
   const size_t capacity = refill_capacity(caller, tag);
-  Batch batch = find_batch(caller, size_class);
-  if (batch.empty() && size_class < heap::kSmallEnd)
-    batch = carve_batch(caller, size_class, capacity);
-  return batch.empty() ? nullptr : unpack(caller, tag, batch, capacity);
+  if (const Batch batch = find_batch(caller, size_class); !batch.empty()) {
+    return unpack(caller, tag, batch, capacity);
+  }
+  return size_class < heap::kSmallEnd ? refill_from_spans(caller, tag, capacity) : nullptr;
 }
 
 void* refill_zeroed(SizeClass size_class) {
@@ -241,7 +258,7 @@ void* refill_zeroed(SizeClass size_class) {
     heap::BlockGroup group{};
     heap::Carving carving = {1, {&group, 1}, true};
     if (!carve(caller, size_class, carving)) return nullptr;
-    block = group.base + std::countr_zero(group.mask) * bytes;
+    block = first_of(group, bytes);
   }
   heap::clear(block, bytes);
   heap::touch(block, bytes);

@@ -39,8 +39,8 @@ uintptr_t take_idle(Domain& domain, size_t pages, size_t alignment, bool dense) 
 // run out.
 Span* take_run(Domain& domain, size_t pages, size_t alignment, bool dense) {
   uintptr_t start = take_idle(domain, pages, alignment, dense);
-  if (start == 0 && domain.spare_bytes() != 0) {
-    domain.drop_spare();
+  if (start == 0 && domain.spare.bytes() != 0) {
+    domain.spare.drop();
     start = take_idle(domain, pages, alignment, dense);
   }
   if (start == 0) {
@@ -132,6 +132,7 @@ void* prepare(Span& span, const LargeRequest& request, bool wiped) {
                 looks_unused(span.block(), span.usable, policy::kZeroSamples))) {
     wipe(span);
   }
+  if (request.is_new != nullptr) *request.is_new = is_clean(span.start, span.bytes());
   if (request.zeroed && span.filled) {
     std::memset(pointer_to(span.block()), 0, span.usable);
   } else if (request.zeroed) {
@@ -186,14 +187,18 @@ void* reuse_run(Span& span, const LargeRequest& request) {
 
 void* take_spare(Domain& domain, const LargeRequest& request) {
   const size_t usable = usable_bytes(request.bytes, request.alignment);
-  Span* spare = domain.spare_bytes() == usable ? domain.exchange_spare(nullptr) : nullptr;
-  if (spare == nullptr) return nullptr;
-  if (spare->usable == usable && spare->pages == pages_for(usable, request.alignment) &&
-      (spare->start & (request.alignment - 1)) == 0) {
-    return reuse_run(*spare, request);
+  const uintptr_t start = domain.spare.start_for(usable);
+  const size_t pages = pages_for(usable, request.alignment);
+  if (start == 0 || (start & (request.alignment - 1)) != 0 || !domain.spare.take_at(start, pages)) {
+    return nullptr;
   }
-  Domain::give_run(*spare);
-  return nullptr;
+  Span& span = span_at(start);
+  const bool filled = span.filled;
+  span.start = start;
+  span.pages = pages;
+  make_large_block(span, request);
+  span.filled = filled;
+  return reuse_run(span, request);
 }
 
 void* place_large(Domain& domain, const LargeRequest& request) {
@@ -223,8 +228,7 @@ Span* free_large(void* block, Block& freed) {
   }
   if (std::exchange(thread_state.new_run, nullptr) == span) wipe_scratch(*span);
   if (span->size_class.get() != 0) return span;
-  if (span->usable > kMaxClassBytes) span = domain_at(span->start).exchange_spare(span);
-  if (span != nullptr) Domain::give_run(*span);
+  span->usable > kMaxSmallBytes ? keep_as_spare(*span) : Domain::give_run(*span);
   return nullptr;
 }
 
@@ -239,10 +243,7 @@ void* resize_large(void* block, size_t bytes, Resize how) {
     span->requested = std::max<size_t>(span->requested, bytes);
     return block;
   }
-  if (bytes > span->usable) {
-    if (loosely && prefers_direct(bytes, true)) return nullptr;
-    domain_at(span->start).drop_spare();
-  }
+  if (loosely && bytes > span->usable && prefers_direct(bytes, true)) return nullptr;
   return resize_run(*span, bytes) ? block : nullptr;
 }
 

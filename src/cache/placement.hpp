@@ -12,7 +12,7 @@ void take_blocks(heap::Domain& domain, heap::SizeClass size_class, heap::Carving
 // Null if memory has run out. Requires that the request is within kMaxRequestBytes.
 void* place_large(heap::Domain& domain, const heap::LargeRequest& request);
 
-// The domain's spare run, if it has the very size.
+// From the domain's spare pages, if their last block began with the very size.
 void* take_spare(heap::Domain& domain, const heap::LargeRequest& request);
 
 // Hands out a run that was a block of the same size before.

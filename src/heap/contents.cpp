@@ -4,6 +4,7 @@
 #include <cstring>
 
 #include "heap/region.hpp"
+#include "os/memory.hpp"
 
 namespace poolalloc::heap {
 namespace {
@@ -57,11 +58,23 @@ bool looks_unused(uintptr_t start, size_t bytes, size_t samples) {
   return true;
 }
 
-void copy_sparsely(void* to, const void* from, size_t bytes) {
+bool is_clean(uintptr_t start, size_t bytes) {
+  uint64_t dirty = 0;
+  for_each_word(page_index(start), page_index(start + bytes - 1) + 1, [&](size_t i, uint64_t mask) {
+    dirty |= mask & region_at(start).bits[i].dirty.load(std::memory_order_relaxed);
+  });
+  return dirty == 0;
+}
+
+void copy_sparsely(void* to, const void* from, size_t bytes, bool is_new) {
   const uintptr_t shift = address_of(to) - address_of(from);
+  // The source may have absent pages too. Beside the faults to come, one call for all is cheap.
+  if (is_new) os::prefault_for_reading(address_of(from), bytes);
   write_unless(
       address_of(from), bytes,
-      [&](uintptr_t at, size_t count) { return is_zero(at, count) && is_zero(at + shift, count); },
+      [&](uintptr_t at, size_t count) {
+        return is_zero(at, count) && (is_new || is_zero(at + shift, count));
+      },
       [&](uintptr_t at, size_t count) {
         std::memcpy(pointer_to(at + shift), pointer_to(at), count);
       });

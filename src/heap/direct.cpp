@@ -141,6 +141,7 @@ void* allocate_direct(os::NodeId node, const LargeRequest& request) {
   usable_total.fetch_add(usable, std::memory_order_relaxed);
   account(0, length);
   enter(*mapping);
+  if (request.is_new != nullptr) *request.is_new = true;
   return pointer_to(start + mapping->offset);
 }
 

@@ -52,11 +52,6 @@ size_t Domain::gap_bytes() const {
   return bytes;
 }
 
-void Domain::drop_spare() {
-  if (spare_.load(std::memory_order_relaxed) == nullptr) return;
-  if (Span* span = exchange_spare(nullptr)) give_run(*span);
-}
-
 void Domain::give_blocks(SizeClass size_class, std::span<const ReturnedGroup> groups) {
   List<Span> empty;
   spans[size_class].give(size_class, groups, empty);

@@ -3,6 +3,7 @@
 
 #include "heap/page_heap.hpp"
 #include "heap/span_set.hpp"
+#include "heap/spare.hpp"
 
 namespace poolalloc::heap {
 
@@ -19,19 +20,12 @@ class Domain {
   static void give_run(Span& span);
   static void give_runs(List<Span>& spans);
 
-  // One freed block that is too big for the caches waits here, in case it is wanted again at once.
-  Span* exchange_spare(Span* span) {
-    spare_bytes_.set(span != nullptr ? span->usable : 0);
-    return spare_.exchange(span, std::memory_order_acq_rel);
-  }
-  size_t spare_bytes() const { return spare_.load() != nullptr ? spare_bytes_.get() : 0; }
-  void drop_spare();
-
   size_t used_bytes() const { return huge_pages.used_bytes() + small_pages.used_bytes(); }
   // Free blocks in its spans.
   size_t gap_bytes() const;
   size_t idle_bytes() const { return huge_pages.idle_bytes() + small_pages.idle_bytes(); }
 
+  Spare spare;
   std::atomic<size_t> large_bytes{0};  // usable, in its large blocks, cached ones included
   // It was inherited through a fork, and a write would copy the page. See freeze_domains.
   Relaxed<bool> frozen;
@@ -42,8 +36,6 @@ class Domain {
   Relaxed<size_t> bytes_to_wipe;
 
  private:
-  std::atomic<Span*> spare_{nullptr};
-  Relaxed<size_t> spare_bytes_;  // for counting; a race may leave it wrong for a while
   Relaxed<os::NodeId> binding_;
   uint32_t node_ = 0;
 

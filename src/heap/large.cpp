@@ -6,7 +6,7 @@
 namespace poolalloc::heap {
 
 void* make_large_block(Span& span, const LargeRequest& request) {
-  span.usable = usable_bytes(request.bytes, request.alignment);
+  span.first_usable = span.usable = usable_bytes(request.bytes, request.alignment);
   POOLALLOC_ASSERT(span.pages == pages_for(span.usable, request.alignment));
   domain_at(span.start).large_bytes.fetch_add(span.usable, std::memory_order_relaxed);
   span.size_class.set(large_class_for(request));
@@ -25,6 +25,13 @@ Span* unmake_large_block(void* block, Block& freed) {
   return span;
 }
 
+void keep_as_spare(Span& span) {
+  Domain& domain = domain_at(span.start);
+  domain.large_bytes.fetch_sub(span.usable, std::memory_order_relaxed);
+  span.state.set(Span::State::kNone);
+  domain.spare.keep(span.start, span.pages, span.first_usable);
+}
+
 // No cache takes it afterwards. Runs of the new size would pile up there, and stand in the way of
 // the next block that grows.
 bool resize_run(Span& span, size_t bytes) {
@@ -32,13 +39,15 @@ bool resize_run(Span& span, size_t bytes) {
   if (usable >= kMaxRunPages * kPageBytes) return false;
   const size_t pages = pages_for(usable, kMinAlignment);
   PageHeap& heap = *region_at(span.start).owner;
-  if (pages > span.pages) {
-    if (!heap.take_at(span.end(), pages - span.pages)) return false;
-  } else if (pages < span.pages) {
-    heap.give(span.start + pages * kPageBytes, span.pages - pages);
+  Spare& spare = heap.domain().spare;
+  if (pages < span.pages) {
+    spare.keep(span.start + pages * kPageBytes, span.pages - pages, 0);
+  } else if (span.usable <= kMaxSmallBytes || !spare.take_at(span.end(), pages - span.pages)) {
+    if (spare.holds(span.end())) spare.drop();
+    if (pages != span.pages && !heap.take_at(span.end(), pages - span.pages)) return false;
+    touch(span.start, pages * kPageBytes);
   }
   heap.domain().large_bytes.fetch_add(usable - span.usable, std::memory_order_relaxed);
-  if (usable > span.usable || pages > span.pages) touch(span.start, pages * kPageBytes);
   span.pages = pages;
   span.usable = usable;
   span.requested = bytes;

@@ -12,9 +12,10 @@ struct LargeRequest {
   size_t bytes;
   size_t alignment = kMinAlignment;
   bool zeroed = false;
-  bool growing = false;  // it replaces a smaller block
-  size_t spare = 0;      // of `bytes`, the room that was not asked for
-  void* note = nullptr;  // find_block returns it
+  bool growing = false;    // it replaces a smaller block
+  size_t spare = 0;        // of `bytes`, the room that was not asked for
+  void* note = nullptr;    // find_block returns it
+  bool* is_new = nullptr;  // may be set if none of the block's pages is resident
 };
 
 // The same for any block, with or without pages of its own. Requires that neither argument exceeds
@@ -88,6 +89,9 @@ void* make_large_block(Span& span, const LargeRequest& request);
 // Frees a mapping, and returns a run as kCached. Aborts unless it is the start of such a block.
 // `freed` is set to what find_block would have returned.
 Span* unmake_large_block(void* block, Block& freed);
+
+// For such a run that has no class, and is bigger than a small block.
+void keep_as_spare(Span& span);
 
 enum class Resize : uint8_t {
   kLoosely,  // it may move without a copy, and keep room ahead

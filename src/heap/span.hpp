@@ -24,7 +24,10 @@ struct alignas(64) Span {
 
   Span* next;  // or, while it is kCached, the link of the cache's list
   Span* previous;
-  Span* first;  // small: set in every tile
+  union {
+    Span* first;          // small: set in every tile
+    size_t first_usable;  // large: before any resize
+  };
   uintptr_t start;
   uint32_t pages;
   // The lock of their SpanSet guards the next three, for small blocks.

@@ -128,6 +128,12 @@ void prefault(uintptr_t start, size_t bytes) {
   }
 }
 
+void prefault_for_reading(uintptr_t start, size_t bytes) {
+  constexpr int kPopulateRead = 22;  // since Linux 5.14
+  const uintptr_t first = align_down(start, page_size());
+  system_call(SYS_madvise, first, start + bytes - first, kPopulateRead);
+}
+
 void advise_huge(uintptr_t start, size_t bytes, bool huge) {
   system_call(SYS_madvise, start, bytes, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
 }

@@ -36,6 +36,8 @@ bool purge(uintptr_t start, size_t bytes);
 
 // Faults whole pages in for writing, with one call in place of a trap for each. Only a hint.
 void prefault(uintptr_t start, size_t bytes);
+// The same for reading, and for any range. It makes no page resident that is zero.
+void prefault_for_reading(uintptr_t start, size_t bytes);
 
 // Asks for transparent huge pages, or rules them out.
 void advise_huge(uintptr_t start, size_t bytes, bool huge);

@@ -26,7 +26,7 @@ inline size_t held_bytes() {
 inline size_t idle_page_bytes() {
   size_t bytes = 0;
   heap::for_each_domain(
-      [&](const heap::Domain& domain) { bytes += domain.idle_bytes() + domain.spare_bytes(); });
+      [&](const heap::Domain& domain) { bytes += domain.idle_bytes() + domain.spare.bytes(); });
   return bytes;
 }
 
@@ -34,7 +34,7 @@ inline size_t idle_page_bytes() {
 inline size_t unused_bytes() {
   size_t in_blocks = heap::direct_block_bytes();
   heap::for_each_domain([&](const heap::Domain& domain) {
-    in_blocks += minus_or_zero(domain.used_bytes(), domain.gap_bytes() + domain.spare_bytes());
+    in_blocks += minus_or_zero(domain.used_bytes(), domain.gap_bytes() + domain.spare.bytes());
   });
   return minus_or_zero(heap::usage.resident() + cache::chain_bytes(), in_blocks);
 }

@@ -80,7 +80,7 @@ bool pay_debt(Work& work, bool more_coming, bool beside_thread) {
   for (; quota.idle_bytes != 0 && position.round_and_heap < 2 * heaps;
        position = {position.debt, position.round_and_heap + 1, {}}) {
     heap::PageHeap& pages = page_heap(position.round_and_heap % heaps);
-    pages.domain().drop_spare();
+    pages.domain().spare.drop();
     const bool whole = position.round_and_heap < heaps;
     // Free chunks of the very heap that has grown were too short for one block, and serve the next.
     if (pages.idle_bytes() == 0 || (whole && !urgent.get() && &pages == grown_heap.get())) continue;

@@ -51,7 +51,7 @@ void take_over_heap(bool interrupted) {
       heap::ChunkCursor cursor;
       Quota quota = {SIZE_MAX};
       Work work(Work::kUnbounded);
-      page_heap(i).domain().drop_spare();
+      page_heap(i).domain().spare.drop();
       unmap_chunks(page_heap(i), cursor, quota, work);
     }
   }

@@ -110,7 +110,7 @@ void Pass::enter(Stage stage) {
     heap::for_each_domain([&](const Domain& domain) { emptied |= pinned_classes(domain); });
     chains_.begin(kind_ == Kind::kRelease ? emptied.set() : emptied);
   } else if (stage == Stage::kCloseSpans && index_ % 2 == 0) {
-    heap::domain(index_ / 2).drop_spare();
+    heap::domain(index_ / 2).spare.drop();
     choose_classes(heap::domain(index_ / 2));
   } else if (stage == Stage::kUnmapChunks) {
     set_quota(page_heap(index_));

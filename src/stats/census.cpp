@@ -36,12 +36,11 @@ void count_domain(Domain& domain, Census& census) {
     census.metadata += pages->mapped_chunks() * sizeof(ChunkMetadata::spans) +
                        bytes / (kChunkBytes / sizeof(ChunkMetadata::free_bits));
   }
-  const size_t idle = domain.idle_bytes() + domain.spare_bytes();
+  const size_t idle = domain.idle_bytes() + domain.spare.bytes();
   // Pages in use that are not resident lie in the gaps, but for the ends of a few runs.
   gaps = minus_or_zero(gaps, minus_or_zero(domain.used_bytes() + domain.idle_bytes(), backed));
   node.node = domain.binding();
-  node.in_use +=
-      minus_or_zero(domain.large_bytes.load(std::memory_order_relaxed), domain.spare_bytes());
+  node.in_use += domain.large_bytes.load(std::memory_order_relaxed);
   node.cached += idle + gaps;
   node.resident += backed;
   census.gap_bytes += gaps;

@@ -1,6 +1,7 @@
 // Spans, large blocks, and the pages that they get.
 #include <random>
 #include <set>
+#include <thread>
 
 #include "cache/policy.hpp"
 #include "heap/contents.hpp"
@@ -137,6 +138,56 @@ TEST_F(Large, BlocksGrowInPlaceUntilTheyMeetANeighbour) {
   EXPECT_EQ(resize_large(block, 300 * kKiB, Resize::kLoosely), nullptr);
   EXPECT_EQ(resize_large(block, 130 * kKiB, Resize::kLoosely), block);
   EXPECT_EQ(find_block(block).size, 144 * kKiB);
+}
+
+TEST_F(Large, ABufferThatIsResizedEachRoundLeavesThePageHeapAlone) {
+  for (const size_t from : {50 * kKiB, 3 * kMiB}) {
+    constexpr size_t kTo = 200 * kKiB;
+    const auto round = [&] {
+      void* block = std::memset(place_large(own(), {from}), 1, from);
+      const size_t used = pages().used_bytes();
+      EXPECT_EQ(resize_large(block, kTo, Resize::kLoosely), block);
+      release(std::memset(block, 1, kTo));
+      return used;
+    };
+    round();
+    const size_t used = pages().used_bytes();
+    EXPECT_EQ(own().spare.bytes(), used);
+    EXPECT_EQ(round(), used);
+    EXPECT_EQ(pages().used_bytes(), used);
+    void* zeros = place_large(own(), {.bytes = from, .zeroed = true});
+    EXPECT_TRUE(all_bytes_are(zeros, from, 0));
+    release(zeros);
+    own().spare.drop();
+    EXPECT_EQ(pages().used_bytes(), 0);
+    EXPECT_EQ(own().large_bytes.load(), 0);
+  }
+}
+
+TEST_F(Large, SparePagesHaveOneOwner) {
+  constexpr size_t kPages = 2 * kTilePages;
+  std::vector<std::jthread> threads;
+  for (int thread = 0; thread < 4; ++thread) {
+    threads.emplace_back([&] {
+      for (int round = 0; round < 100'000; ++round) {
+        uintptr_t start = own().spare.start_for(1);
+        if (start == 0 || !own().spare.take_at(start, kPages)) start = touched(kPages);
+        auto& owners = *pointer_to<std::atomic<char>>(start);
+        ASSERT_EQ(owners.fetch_add(1), 1);
+        owners.fetch_sub(1);
+        own().spare.keep(start, kPages, 1);
+      }
+    });
+  }
+  threads.clear();
+  own().spare.drop();
+  EXPECT_EQ(pages().used_bytes(), 0);
+}
+
+TEST_F(Large, ASecondFreeOfSparePagesIsNamed) {
+  void* block = place_large(own(), {3 * kMiB});
+  release(block);
+  EXPECT_DEATH(release(block), "double free");
 }
 
 TEST_F(Large, MappingsGrowByRemappingAndWobbleInPlace) {
@@ -276,9 +327,24 @@ TEST_F(Reuse, ACopyMakesNoPageResidentForItsZeros) {
   for (const size_t at : {size_t{0}, size_t{4095}, kMiB + 77, kBytes - 1}) from[at] = 5;
   to[2 * kMiB] = 9;
   const size_t before = held();
-  copy_sparsely(to, from, kBytes);
+  copy_sparsely(to, from, kBytes, false);
   EXPECT_LE(held(), before + kBytes / 4);
   EXPECT_EQ(std::memcmp(to, from, kBytes), 0);
+}
+
+TEST_F(Reuse, ACopyDoesNotReadPagesThatAreKnownToBeNew) {
+  constexpr size_t kBytes = kMiB;
+  auto* from = static_cast<char*>(place_large(own(), {kBytes}));
+  from[kBytes / 2] = 5;
+  bool is_new = false;
+  void* to = place_large(own(), {.bytes = kBytes, .is_new = &is_new});
+  ASSERT_TRUE(is_new);
+  copy_sparsely(to, from, kBytes, is_new);
+  EXPECT_LE(resident_bytes(address_of(to), kBytes), 2 * kPageBytes);
+  EXPECT_EQ(std::memcmp(to, from, kBytes), 0);
+  release(from);
+  place_large(own(), {.bytes = kBytes, .is_new = &is_new});
+  EXPECT_FALSE(is_new);
 }
 
 TEST_F(Reuse, NoBlockInUseIsEverRead) {

@@ -164,6 +164,15 @@ TEST_F(Reclaim, PiecesAndOneBlockOfTheirSizeTakeTurnsWithoutAddingUp) {
   }
 }
 
+TEST_F(Reclaim, ANewBlockOfTwoPagesIsNotWrittenTo) {
+  if (os::page_size() > heap::kPageBytes) GTEST_SKIP() << "the figures are for pages of 4 KiB";
+  std::vector<void*> blocks(2000);
+  const size_t before = os::anonymous_bytes();
+  for (void*& block : blocks) block = api::allocate(8 * kKiB);
+  EXPECT_LE(os::anonymous_bytes(), before + kMiB);
+  deallocate(blocks);
+}
+
 TEST_F(Reclaim, SlowPathsRunTheEpochsThatTheClockCallsFor) {
   const uint64_t start = epochs();
   keep_busy();
