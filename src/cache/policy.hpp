@@ -85,6 +85,10 @@ inline constexpr uint32_t kReusesPerWipe = 32;
 // For calloc it is wiped from this size, if so many pages spread over it are still zero.
 inline constexpr size_t kWipedZerosFromBytes = kMiB;
 inline constexpr size_t kZeroSamples = 8;
+// A teardown goes to the kernel if rounds have added this share to what is really resident.
+// Asking takes microseconds, and a round that is shorter than the time adds a mebibyte at most.
+inline constexpr size_t kGatheredShare = 8;
+inline constexpr os::Nanoseconds kTeardownLookTime = os::kMillisecond;
 // A domain costs a few mebibytes in spans and chunks that are partly used.
 inline constexpr size_t kHeapBytesPerDomain = 48 * kMiB;
 // Less is not worth another domain's lock. Only so many are asked, so that growth costs no more on
@@ -115,6 +119,9 @@ inline constexpr int kSweepEpochs = 2;
 // made whole again once no more than the second share is unused.
 inline constexpr size_t kEpochSplitShare = 4;
 inline constexpr size_t kHugeWasteShare = 16;
+// The thread faults that share of the heap in ahead, up to so many chunks. Each time that it wakes,
+// another task may have to wait for its CPU, so it should do that seldom.
+inline constexpr size_t kMostChunksAhead = 4;
 // Epochs for which a mapping must have lived. A huge page takes a millisecond to make.
 inline constexpr uint32_t kLongLivedEpochs = 2;
 // An administrator may change the system's settings for huge pages.
@@ -179,7 +186,7 @@ inline constexpr size_t kCallWork =
     10'000;                                // a system call that interrupts the process's other CPUs
 inline constexpr size_t kReadWork = 2000;  // one that does not
 inline constexpr size_t kHugeWork = 30'000;  // returning a huge page, or reading its page table
-// For finding chunks that have filled, in each epoch: 1% of a CPU at most.
+// For finding chunks that have filled, in each epoch. The copies come on top.
 inline constexpr size_t kPromotionWork = 10'000'000;
 
 }  // namespace poolalloc::policy

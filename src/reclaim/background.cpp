@@ -30,6 +30,7 @@ void run(bool hosted) {
   bool in_epoch = false;
   bool pools_pending = false;
   if (heap_is_big() && memory_limit() == 0) read_kernel_figures(true);
+  consider_thawing();
   while (!thread::should_stop()) {
     if (claim_due_epochs(now()) != 0) {
       in_epoch = true;

@@ -1,10 +1,13 @@
 #include "reclaim/bounds.hpp"
 
+#include "base/options.hpp"
 #include "cache/budget.hpp"
 #include "cache/miss.hpp"
 #include "cache/placement.hpp"
+#include "os/page_facts.hpp"
 #include "reclaim/amounts.hpp"
 #include "reclaim/background.hpp"
+#include "reclaim/clock.hpp"
 #include "reclaim/pass.hpp"
 #include "reclaim/reclaimer.hpp"
 
@@ -43,6 +46,36 @@ heap::Domain& callers_domain() {
   schedule_release();
 }
 
+// Blocks that are barely used, and in other places each round, fault in pages that count as
+// resident already. Only the kernel's figure shows that, so it is compared from one teardown to the
+// next.
+[[gnu::noinline]] bool has_gathered_pages(size_t resident) {
+  static constinit Relaxed<os::Nanoseconds> last_look;
+  static constinit Relaxed<size_t> most_untouched;
+  const os::Nanoseconds time = now();
+  if (!options.thread || time - last_look.get() < policy::kTeardownLookTime) return false;
+  last_look.set(time);
+  const size_t anonymous = os::anonymous_bytes();
+  if (anonymous == 0) return false;
+  const size_t untouched = minus_or_zero(resident, anonymous);
+  const bool gathered = most_untouched.get() > untouched + anonymous / policy::kGatheredShare;
+  most_untouched.set(gathered ? 0 : std::max(most_untouched.get(), untouched));
+  return gathered;
+}
+
+// Such a teardown goes to the kernel, until the heap grows again.
+void follow_teardown(size_t resident, bool grown) {
+  static constinit Rise teardown;
+  static constinit Relaxed<bool> returning;
+  if (grown) returning.set(false);
+  if (resident < policy::kQuietHeapBytes && !returning.get()) return;
+  const size_t idle = idle_page_bytes();
+  if (!returning.get() && teardown.look(idle, resident / 2) != 0) {
+    returning.set(has_gathered_pages(resident));
+  }
+  if (returning.get() && idle > policy::kLittleBytes) owe_urgently(idle, 0);
+}
+
 // Dense blocks are about to need another chunk. It comes from the chains if they hold much, and
 // otherwise the thread faults it in.
 void keep_a_huge_page_ahead(size_t held) {
@@ -68,7 +101,9 @@ void review_bounds() {
   const size_t resident = heap::usage.resident();
   const size_t held = held_bytes();
   const size_t step = std::max(kChunkBytes, held / policy::kGrowthShare);
-  if (const size_t grown = growth.look(resident, step)) follow_growth(grown, held);
+  const size_t grown = growth.look(resident, step);
+  if (grown != 0) follow_growth(grown, held);
+  follow_teardown(resident, grown != 0);
 
   const auto [limited, is_short] = allowance_under_limit();
   cache::budget.review(held, limited != SIZE_MAX ? limited / 2 : 0);

@@ -141,10 +141,16 @@ bool Promotion::visit_mappings(const os::PageTables& tables, Work& work) {
 void fault_ahead(heap::Domain& domain) {
   heap::PageHeap& pages = domain.huge_pages;
   if (pages.idle_bytes() >= kChunkBytes) return;
-  const uintptr_t start = pages.take(kChunkPages, kChunkBytes, heap::PageHeap::Source::kAny);
-  if (start == 0) return;
-  if (heap::backed_bytes(start, kChunkBytes) == kChunkBytes) *pointer_to<volatile char>(start) = 0;
-  pages.give(start, kChunkPages);
+  const size_t chunks = std::clamp<size_t>(held_bytes() / policy::kHugeWasteShare / kChunkBytes, 1,
+                                           policy::kMostChunksAhead);
+  const uintptr_t start =
+      pages.take(chunks * kChunkPages, kChunkBytes, heap::PageHeap::Source::kAny);
+  for (size_t i = 0; i < chunks && start != 0; ++i) {
+    const uintptr_t chunk = start + i * kChunkBytes;
+    if (heap::backed_bytes(chunk, kChunkBytes) == kChunkBytes)
+      *pointer_to<volatile char>(chunk) = 0;
+    pages.give(chunk, kChunkPages);
+  }
 }
 
 }  // namespace poolalloc::reclaim

@@ -47,7 +47,7 @@ class Promotion {
   bool all_promoted_ = false;
 };
 
-// Faults the domain's next huge page in, so that a growing program need not wait for it.
+// Faults the domain's next huge pages in, so that a growing program need not wait for them.
 void fault_ahead(heap::Domain& domain);
 
 }  // namespace poolalloc::reclaim

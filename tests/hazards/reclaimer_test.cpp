@@ -206,6 +206,49 @@ PROMISE(retention_is_bounded_with_the_thread_off) {
   check_slow_paths_reclaim();
 }
 
+// Each round writes to another page of each block, and the epochs are too slow to help.
+PROMISE(barely_used_blocks_do_not_gather_pages_round_by_round) {
+  if (sysconf(_SC_PAGESIZE) != 4096) skip("the figures are for pages of 4 KiB");
+  relaunch({"POOLALLOC_EPOCH_MS=60000"});
+  constexpr long kPage = 4096;
+  constexpr long kPages = 32;
+  std::vector<char*> blocks(2048);
+  const long one_round = static_cast<long>(blocks.size()) * kPage;
+  const long before = resident_bytes();
+  for (long page = 0; page < kPages / 2; ++page) {
+    for (char*& block : blocks) {
+      block = static_cast<char*>(malloc(kPages * kPage));
+      static_cast<volatile char*>(block)[page * kPage] = 1;
+    }
+    CHECK_AT_MOST(resident_bytes() - before, 4 * one_round);
+    for (char* block : blocks) free(block);
+  }
+}
+
+PROMISE(a_daemon_fills_the_gaps_of_its_heap_before_the_first_epoch) {
+  relaunch({"POOLALLOC_EPOCH_MS=60000"});
+  int verdict[2];
+  CHECK(pipe(verdict) == 0);
+  in_child([&] {
+    std::vector<void*> blocks(48 * kMiB / 1000);
+    for (void*& block : blocks) block = memset(malloc(1000), 1, 1000);
+    const pid_t parent = getpid();
+    if (fork() != 0) return;
+    CHECK(eventually([&] { return getppid() != parent; }));
+    const long before = resident_bytes();
+    for (size_t i = 0; i < blocks.size(); i += 2) {
+      free(blocks[i]);
+      blocks[i] = memset(malloc(1000), 1, 1000);
+      if (i % 500 == 0) usleep(5000);
+    }
+    CHECK_AT_MOST(resident_bytes() - before, 16 * kMiB);
+    CHECK(write(verdict[1], "y", 1) == 1);
+  });
+  close(verdict[1]);
+  char byte = 0;
+  CHECK(read(verdict[0], &byte, 1) == 1);
+}
+
 HAZARD(threads_cannot_be_created) {
   refuse_calls({SYS_clone, SYS_clone3}, EAGAIN);
   check_slow_paths_reclaim();
