@@ -32,6 +32,10 @@ int write_all(void* descriptor, std::string_view piece) {
 Text::Text(int descriptor) : Text(write_all, pointer_to(descriptor)) {}
 
 Text& Text::operator<<(std::string_view text) {
+  if (text.size() > sizeof buffer_) {
+    if (flush() == 0) error_ = sink_(context_, text);
+    return *this;
+  }
   for (const char character : text) {
     if (used_ == sizeof buffer_) flush();
     buffer_[used_++] = character;

@@ -4,6 +4,7 @@
 #include <cerrno>
 #include <climits>
 #include <cstring>
+#include <utility>
 
 #include "base/confinement.hpp"
 #include "base/options.hpp"
@@ -127,25 +128,48 @@ int claim_name() {
 }
 
 // pprof needs the mappings to find each address's file.
-void print_mappings(Text& out) {
+void print_mappings(Text& out, std::span<char> buffer) {
   out << "\nMAPPED_LIBRARIES:\n";
   // The first is empty once the main thread has ended, and emulators fake only the first.
   for (const bool of_thread : {false, true}) {
     const os::File maps(of_thread ? "/proc/thread-self/maps" : "/proc/self/maps");
-    char buffer[1024];
     bool found = false;
     for (size_t size = 0; (size = maps.read(buffer)) != 0; found = true) {
-      out << std::string_view(buffer, size);
+      out << std::string_view(buffer.data(), size);
     }
     if (found) return;
   }
 }
 
+// A write takes five system calls, and the caller's stack may be too small for a long buffer.
+struct Buffers {
+  Text* file;
+  size_t used;
+  char output[12 * kKiB];
+  char input[4 * kKiB - kLineBytes];
+
+  static int collect(void* context, std::string_view piece) {
+    Buffers& self = *static_cast<Buffers*>(context);
+    if (piece.size() > sizeof output - self.used) self.write();
+    std::memcpy(self.output + self.used, piece.data(), piece.size());
+    self.used += piece.size();
+    return 0;
+  }
+  void write() { *file << std::string_view(output, std::exchange(used, 0)); }
+};
+
 int print_profile(const os::File& file, History history) {
-  Text out(file.descriptor());
+  auto* buffers = static_cast<Buffers*>(os::allocate_metadata(sizeof(Buffers)));
+  if (buffers == nullptr) return ENOMEM;
+  Text to_file(file.descriptor());
+  buffers->file = &to_file;
+  Text out(Buffers::collect, buffers);
   print_sites(out, history);
-  print_mappings(out);
-  return out.flush();
+  print_mappings(out, buffers->input);
+  out.flush();
+  buffers->write();
+  os::free_metadata(buffers, sizeof(Buffers));
+  return to_file.flush();
 }
 
 // Writes beside the peak profile and renames. Whoever has created the new file is the only one who
@@ -157,10 +181,14 @@ int replace_peak(bool first) {
   if (file.error() != 0) return file.error();
   const bool taken = first && system_call(SYS_faccessat, AT_FDCWD, peak, F_OK) == 0;
   int error = taken ? EEXIST : print_profile(file, History::kLiveOnly);
-  if (error == 0) {
+  // Renaming a file over another makes ext4 write it to disk first, and malloc would wait for that.
+  constexpr int kExchange = 2;
+  const bool exchanged = error == 0 && !first &&
+                         system_call(SYS_renameat2, AT_FDCWD, next, AT_FDCWD, peak, kExchange) == 0;
+  if (error == 0 && !exchanged) {
     error = static_cast<int>(-system_call(SYS_renameat, AT_FDCWD, next, AT_FDCWD, peak));
   }
-  if (error != 0) system_call(SYS_unlinkat, AT_FDCWD, next, 0);
+  if (error != 0 || exchanged) system_call(SYS_unlinkat, AT_FDCWD, next, 0);
   return error;
 }
 

@@ -1,8 +1,10 @@
 #include "profile/rule_cache.hpp"
 
 #include <bit>
+#include <cstring>
 #include <utility>
 
+#include "base/bits.hpp"
 #include "base/relaxed.hpp"
 #include "profile/first_use.hpp"
 
@@ -32,18 +34,12 @@ bool shorten(const FrameRules& rules, ShortRules& brief) {
   return true;
 }
 
-FrameRules lengthen(ShortRules brief) {
-  FrameRules rules;
-  rules.is_signal_frame = (brief.forms & kSignalFrame) != 0;
-  for (size_t i = 0; i < std::size(kRules); ++i) {
-    const unsigned form = brief.forms >> i * kFormBits;
-    rules.*kRules[i] = {static_cast<Rule::Base>(form % kLoads), (form & kLoads) != 0,
-                        brief.offsets[i]};
-  }
-  return rules;
+Rule rule_of(ShortRules brief, size_t index) {
+  const unsigned form = brief.forms >> index * kFormBits;
+  return {static_cast<Rule::Base>(form % kLoads), (form & kLoads) != 0, brief.offsets[index]};
 }
 
-constexpr int kEntryBits = 12;
+constexpr int kEntryBits = 11;
 
 // An entry whose two words come from different writers fits no key.
 struct KnownRules {
@@ -58,11 +54,17 @@ struct KnownRules {
 bool recall_frame_rules(uintptr_t table, uintptr_t pc, FrameRules& rules) {
   auto* known = made_on_first_use<KnownRules>();
   if (known == nullptr) return find_frame_rules(table, pc, rules);
-  // With the table, since another library may have been loaded in the place of one that was closed.
-  const uint64_t key = (pc ^ std::rotl<uint64_t>(table, 32)) * 0x9e3779b97f4a7c15U;
+  // Another library may be loaded in the place of one that was closed. Its table then lies
+  // elsewhere or has another length, unless the two are so alike that the worst is a stack cut
+  // short.
+  uint64_t header = 0;
+  std::memcpy(&header, pointer_to(table + 4), sizeof header);
+  const uint64_t key = (pc ^ std::rotl<uint64_t>(table ^ header, 32)) * 0x9e3779b97f4a7c15U;
   auto& entry = known->entries[key >> (64 - kEntryBits)];
   if (const uint64_t word = entry.rules.get(); (entry.key_xor_rules.get() ^ word) == key) {
-    rules = lengthen(std::bit_cast<ShortRules>(word));
+    const auto brief = std::bit_cast<ShortRules>(word);
+    rules = {rule_of(brief, 0), rule_of(brief, 1), rule_of(brief, 2),
+             (brief.forms & kSignalFrame) != 0};
     return true;
   }
   if (!find_frame_rules(table, pc, rules)) return false;
