@@ -34,6 +34,13 @@ uintptr_t take_idle(Domain& domain, size_t pages, size_t alignment, bool dense) 
   return start != 0 ? start : domain.small_pages.take(pages, alignment, Source::kIdle);
 }
 
+Span& span_of(uintptr_t start, size_t pages) {
+  Span& span = span_at(start);
+  span.start = start;
+  span.pages = pages;
+  return span;
+}
+
 // Idle pages of the same node come before new ones. Those of other nodes do not: the reclaimer
 // returns them to the kernel as this one grows. The run may be another domain's; null if memory has
 // run out.
@@ -64,11 +71,7 @@ Span* take_run(Domain& domain, size_t pages, size_t alignment, bool dense) {
     start =
         (i % 2 == 0 ? other.small_pages : other.huge_pages).take(pages, alignment, Source::kMapped);
   }
-  if (start == 0) return nullptr;
-  Span& span = span_at(start);
-  span.start = start;
-  span.pages = pages;
-  return &span;
+  return start != 0 ? &span_of(start, pages) : nullptr;
 }
 
 void wipe(Span& span) {
@@ -192,10 +195,8 @@ void* take_spare(Domain& domain, const LargeRequest& request) {
   if (start == 0 || (start & (request.alignment - 1)) != 0 || !domain.spare.take_at(start, pages)) {
     return nullptr;
   }
-  Span& span = span_at(start);
+  Span& span = span_of(start, pages);
   const bool filled = span.filled;
-  span.start = start;
-  span.pages = pages;
   make_large_block(span, request);
   span.filled = filled;
   return reuse_run(span, request);
@@ -209,8 +210,16 @@ void* place_large(Domain& domain, const LargeRequest& request) {
   const bool fits_run = pages + request.alignment / kPageBytes <= kMaxRunPages;
   const bool direct = !fits_run || prefers_direct(usable, request.growing);
   if (void* block = direct ? allocate_direct(domain.binding(), request) : nullptr) return block;
-  Span* span =
-      fits_run ? take_run(domain, pages, std::max(request.alignment, kPageBytes), false) : nullptr;
+  const size_t alignment = std::max(request.alignment, kPageBytes);
+  // A small block, such as a sample of the profiler's, leaves most of its run alone. It takes the
+  // tightest hole, which is often another's, and not idle pages.
+  if (const uintptr_t start = fits_run && usable <= kMaxSmallBytes
+                                  ? domain.small_pages.take(pages, alignment, Source::kAny)
+                                  : 0) {
+    make_large_block(span_of(start, pages), request);
+    return prepare(span_at(start), request, false);
+  }
+  Span* span = fits_run ? take_run(domain, pages, alignment, false) : nullptr;
   if (span == nullptr) return direct ? nullptr : allocate_direct(domain.binding(), request);
   if (backed_bytes(span->start, span->bytes()) < span->bytes() / 2) thread_state.new_run = span;
   wipe_after_teardown(domain_at(span->start), *span);

@@ -28,7 +28,7 @@ void report_bad_pointer(const void* pointer) {
     const size_t page = page_index(address);
     freed = span == nullptr ? chunk_index(address) < region->chunk_end.get()
                             : span->state.get() == Span::State::kCached ||
-                                  region->owner->domain().spare.holds(address) ||
+                                  region->owner->domain().spare.overlaps(address, 1) ||
                                   (region->bits[page / 64].free.get() >> page % 64) % 2 != 0;
   }
   if (find_block(pointer).size != 0 || (span != nullptr && !freed)) {

@@ -43,7 +43,7 @@ bool resize_run(Span& span, size_t bytes) {
   if (pages < span.pages) {
     spare.keep(span.start + pages * kPageBytes, span.pages - pages, 0);
   } else if (span.usable <= kMaxSmallBytes || !spare.take_at(span.end(), pages - span.pages)) {
-    if (spare.holds(span.end())) spare.drop();
+    if (spare.overlaps(span.start, pages * kPageBytes)) spare.drop();
     if (pages != span.pages && !heap.take_at(span.end(), pages - span.pages)) return false;
     touch(span.start, pages * kPageBytes);
   }

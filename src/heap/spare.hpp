@@ -11,9 +11,9 @@ namespace poolalloc::heap {
 class Spare {
  public:
   size_t bytes() const { return Run::of(word_.load(std::memory_order_relaxed)).pages * kPageBytes; }
-  bool holds(uintptr_t address) const {
+  bool overlaps(uintptr_t start, size_t bytes) const {
     const Run run = Run::of(word_.load(std::memory_order_relaxed));
-    return address - run.start < run.pages * kPageBytes;
+    return start < run.start + run.pages * kPageBytes && run.start < start + bytes;
   }
 
   // Where they start, if the block that they were had begun with that usable size; or else 0.

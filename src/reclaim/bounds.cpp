@@ -64,10 +64,11 @@ heap::Domain& callers_domain() {
 }
 
 // Such a teardown goes to the kernel, until the heap grows again.
-void follow_teardown(size_t resident, bool grown) {
+void follow_teardown(size_t resident) {
+  static constinit Rise growth;
   static constinit Rise teardown;
   static constinit Relaxed<bool> returning;
-  if (grown) returning.set(false);
+  if (growth.look(resident, kChunkBytes) != 0) returning.set(false);
   if (resident < policy::kQuietHeapBytes && !returning.get()) return;
   const size_t idle = idle_page_bytes();
   if (!returning.get() && teardown.look(idle, resident / 2) != 0) {
@@ -101,9 +102,8 @@ void review_bounds() {
   const size_t resident = heap::usage.resident();
   const size_t held = held_bytes();
   const size_t step = std::max(kChunkBytes, held / policy::kGrowthShare);
-  const size_t grown = growth.look(resident, step);
-  if (grown != 0) follow_growth(grown, held);
-  follow_teardown(resident, grown != 0);
+  if (const size_t grown = growth.look(resident, step)) follow_growth(grown, held);
+  follow_teardown(resident);
 
   const auto [limited, is_short] = allowance_under_limit();
   cache::budget.review(held, limited != SIZE_MAX ? limited / 2 : 0);

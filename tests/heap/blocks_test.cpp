@@ -164,6 +164,14 @@ TEST_F(Large, ABufferThatIsResizedEachRoundLeavesThePageHeapAlone) {
   }
 }
 
+TEST_F(Large, ABlockGrowsOverFreePagesAndSpareOnesAlike) {
+  void* blocks[3];
+  for (void*& block : blocks) block = place_large(own(), {3 * kMiB});
+  release(blocks[1]);
+  release(blocks[2]);
+  EXPECT_EQ(resize_large(blocks[0], 8 * kMiB, Resize::kExactly), blocks[0]);
+}
+
 TEST_F(Large, SparePagesHaveOneOwner) {
   constexpr size_t kPages = 2 * kTilePages;
   std::vector<std::jthread> threads;
