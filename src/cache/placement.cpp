@@ -126,7 +126,11 @@ bool prefers_direct(size_t bytes, bool growing) {
 bool is_due_for_wiping(const Span& span) {
   if (span.usable < policy::kWipedFromBytes) return false;
   thread_state.random = thread_state.random * 1664525 + 1013904223;
-  return thread_state.random <= UINT32_MAX / policy::kReusesPerWipe;
+  if (thread_state.random > UINT32_MAX / policy::kReusesPerWipe) return false;
+  const os::Nanoseconds time = os::monotonic_time();
+  if (time - thread_state.last_wipe < policy::kTimePerWipe) return false;
+  thread_state.last_wipe = time;
+  return true;
 }
 
 // Readies the pages of a run whose block is about to be handed out.
@@ -197,7 +201,7 @@ void* take_spare(Domain& domain, const LargeRequest& request) {
   }
   Span& span = span_of(start, pages);
   const bool filled = span.filled;
-  make_large_block(span, request);
+  make_large_block(span, usable, request);
   span.filled = filled;
   return reuse_run(span, request);
 }
@@ -216,14 +220,14 @@ void* place_large(Domain& domain, const LargeRequest& request) {
   if (const uintptr_t start = fits_run && usable <= kMaxSmallBytes
                                   ? domain.small_pages.take(pages, alignment, Source::kAny)
                                   : 0) {
-    make_large_block(span_of(start, pages), request);
+    make_large_block(span_of(start, pages), usable, request);
     return prepare(span_at(start), request, false);
   }
   Span* span = fits_run ? take_run(domain, pages, alignment, false) : nullptr;
   if (span == nullptr) return direct ? nullptr : allocate_direct(domain.binding(), request);
   if (backed_bytes(span->start, span->bytes()) < span->bytes() / 2) thread_state.new_run = span;
   wipe_after_teardown(domain_at(span->start), *span);
-  make_large_block(*span, request);
+  make_large_block(*span, usable, request);
   return prepare(*span, request, is_due_for_wiping(*span));
 }
 

@@ -79,9 +79,11 @@ inline constexpr size_t kGrowingDirectFromBytes = 256 * kKiB;
 inline constexpr size_t kAlwaysDirectBytes = 32 * kMiB;
 inline constexpr size_t kMostDirectBlocks = 2048;
 // A run this big is wiped before one reuse in so many. That bounds the earlier owners whose pages
-// it keeps, and costs a program that fills it that share of the faults.
+// it keeps, and costs a program that fills it that share of the faults. A loop that gets
+// there within the time cannot have faulted in many pages, and is spared.
 inline constexpr size_t kWipedFromBytes = 8 * kMiB;
 inline constexpr uint32_t kReusesPerWipe = 32;
+inline constexpr os::Nanoseconds kTimePerWipe = os::kMillisecond / 20;
 // For calloc it is wiped from this size, if so many pages spread over it are still zero.
 inline constexpr size_t kWipedZerosFromBytes = kMiB;
 inline constexpr size_t kZeroSamples = 8;

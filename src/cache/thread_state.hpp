@@ -27,7 +27,9 @@ struct ThreadState {
   uint32_t moves;
   uint32_t moves_epoch;
   uint32_t node;
+  // For the wipes that come by chance.
   uint32_t random;
+  os::Nanoseconds last_wipe;
 };
 
 inline constinit thread_local ThreadState thread_state{};

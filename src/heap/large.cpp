@@ -5,15 +5,6 @@
 
 namespace poolalloc::heap {
 
-void* make_large_block(Span& span, const LargeRequest& request) {
-  span.first_usable = span.usable = usable_bytes(request.bytes, request.alignment);
-  POOLALLOC_ASSERT(span.pages == pages_for(span.usable, request.alignment));
-  domain_at(span.start).large_bytes.fetch_add(span.usable, std::memory_order_relaxed);
-  span.size_class.set(large_class_for(request));
-  span.filled = false;
-  return hand_out(span, request);
-}
-
 Span* unmake_large_block(void* block, Block& freed) {
   Span* span = find_run(block);
   if (span == nullptr) {

@@ -67,6 +67,16 @@ inline void* hand_out(Span& span, const LargeRequest& request) {
   return pointer_to(span.block());
 }
 
+// The same for any run of pages_for the request, which has that many `usable` bytes.
+inline void* make_large_block(Span& span, size_t usable, const LargeRequest& request) {
+  POOLALLOC_ASSERT(span.pages == pages_for(usable, request.alignment));
+  span.first_usable = span.usable = usable;
+  domain_at(span.start).large_bytes.fetch_add(usable, std::memory_order_relaxed);
+  span.size_class.set(large_class_for(request));
+  span.filled = false;
+  return hand_out(span, request);
+}
+
 // A block keeps its room while it is asked for nearly as much as it ever was, and so can grow in
 // steps or wobble for free. `requested` is that most.
 constexpr bool is_near(size_t bytes, size_t requested, size_t usable) {
@@ -82,9 +92,6 @@ inline bool keeps_its_size(const void* block, size_t bytes) {
   span->requested = std::max<size_t>(span->requested, bytes);
   return true;
 }
-
-// The same for a run of pages_for the request, fresh from its page heap.
-void* make_large_block(Span& span, const LargeRequest& request);
 
 // Frees a mapping, and returns a run as kCached. Aborts unless it is the start of such a block.
 // `freed` is set to what find_block would have returned.

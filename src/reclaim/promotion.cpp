@@ -143,7 +143,8 @@ void fault_ahead(heap::Domain& domain) {
   if (pages.idle_bytes() >= kChunkBytes) return;
   const size_t most =
       std::min(held_bytes() / policy::kHugeWasteShare, allowance_under_limit().idle_bytes / 2);
-  const size_t chunks = std::clamp<size_t>(most / kChunkBytes, 1, policy::kMostChunksAhead);
+  const size_t chunks = std::clamp<size_t>(
+      minus_or_zero(most + kChunkBytes, unused_bytes()) / kChunkBytes, 1, policy::kMostChunksAhead);
   const uintptr_t start =
       pages.take(chunks * kChunkPages, kChunkBytes, heap::PageHeap::Source::kAny);
   for (size_t i = 0; i < chunks && start != 0; ++i) {
