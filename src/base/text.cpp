@@ -27,6 +27,15 @@ int write_all(void* descriptor, std::string_view piece) {
   return 0;
 }
 
+Text last_message() {
+  return own_ending != nullptr ? Text(own_ending->keep_message, nullptr) : Text(STDERR_FILENO);
+}
+
+[[noreturn]] void abort_program() {
+  if (own_ending != nullptr) own_ending->abort();
+  std::abort();
+}
+
 }  // namespace
 
 Text::Text(int descriptor) : Text(write_all, pointer_to(descriptor)) {}
@@ -74,19 +83,14 @@ Text& Text::digits(uint64_t number, unsigned base) {
 }
 
 void report_failed_assertion(const char* condition, const char* file, int line) {
-  Text(STDERR_FILENO) << "poolalloc: " << file << ":" << static_cast<uint64_t>(line)
-                      << ": assertion failed: " << condition << "\n";
+  last_message() << "poolalloc: " << file << ":" << static_cast<uint64_t>(line)
+                 << ": assertion failed: " << condition << "\n";
   abort_program();
 }
 
 void report_misuse(const char* fault, const void* address) {
-  Text(STDERR_FILENO) << "poolalloc: " << fault << ": " << Hex{address_of(address)} << "\n";
+  last_message() << "poolalloc: " << fault << ": " << Hex{address_of(address)} << "\n";
   abort_program();
-}
-
-void abort_program() {
-  if (abort_replacement != nullptr) abort_replacement();
-  std::abort();
 }
 
 }  // namespace poolalloc

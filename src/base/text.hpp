@@ -47,9 +47,11 @@ class Text {
 // Prints "poolalloc: FAULT: ADDRESS" on stderr and aborts.
 [[noreturn, gnu::cold]] void report_misuse(const char* fault, const void* address);
 
-// abort(), which a thread that libc does not know must replace by a function of its own.
-[[noreturn]] void abort_program();
-using AbortFunction = void (*)();
-inline constinit thread_local AbortFunction abort_replacement = nullptr;
+// A thread that libc does not know can use neither stderr nor abort(), and has its own way to end.
+struct Ending {
+  Text::Sink keep_message;
+  void (*abort)();
+};
+inline constinit thread_local const Ending* own_ending = nullptr;
 
 }  // namespace poolalloc

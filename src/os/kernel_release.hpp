@@ -7,16 +7,22 @@
 
 namespace poolalloc::os {
 
-// On arm64, Linux 6.19 stopped aborting a restartable sequence that an interrupt preempts, and 7.1
-// repaired that. Late updates of 7.0 have the repair too, but distributions call them all 7.0.0.
-// `release` is as from uname; one that cannot be read counts as affected.
-constexpr bool arm64_rseq_is_broken(std::string_view release) {
+using KernelVersion = std::pair<uint64_t, uint64_t>;
+
+// Of a `release` as from uname. 0.0 if it cannot be read.
+constexpr KernelVersion kernel_version(std::string_view release) {
   const auto major = parse_number(take_field(release, '.'));
   const auto minor = parse_number(take(release, release.find_first_not_of("0123456789")));
-  if (!major || !minor) return true;
-  using Version = std::pair<uint64_t, uint64_t>;
-  const Version version(*major, *minor);
-  return version >= Version(6, 19) && version < Version(7, 1);
+  return major && minor ? KernelVersion(*major, *minor) : KernelVersion();
+}
+
+// On arm64, Linux 6.19 stopped aborting a restartable sequence that an interrupt preempts, and 7.1
+// repaired that. Late updates of 7.0 have the repair too, but distributions call them all 7.0.0.
+// A release that cannot be read counts as affected.
+constexpr bool arm64_rseq_is_broken(std::string_view release) {
+  const KernelVersion version = kernel_version(release);
+  return version == KernelVersion() ||
+         (version >= KernelVersion(6, 19) && version < KernelVersion(7, 1));
 }
 
 }  // namespace poolalloc::os

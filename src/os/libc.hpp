@@ -85,6 +85,9 @@ bool popen_may_fork();
 
 // The process.
 
+// Whether libc itself may make that system call, so that filters written for it must allow it.
+bool uses_close_range();
+
 // Valid before libc's own constructor has run. May be null.
 const char* const* environment();
 

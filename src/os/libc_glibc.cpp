@@ -28,11 +28,14 @@ int __clone(int (*)(void*), void* stack, int flags, void* argument, ...);
 #pragma GCC visibility pop
 
 namespace poolalloc::os::libc {
+namespace {
+
+bool is_at_least(const char* version) { return strverscmp(gnu_get_libc_version(), version) >= 0; }
+
+}  // namespace
 
 // Before 2.38 it was another name for memalign.
-[[gnu::cold]] bool aligned_alloc_accepts(size_t /*alignment*/) {
-  return strverscmp(gnu_get_libc_version(), "2.38") < 0;
-}
+[[gnu::cold]] bool aligned_alloc_accepts(size_t /*alignment*/) { return !is_at_least("2.38"); }
 
 // Only for 2.28 to 2.31, whose layouts can no longer change. pthread_create sets the field
 // `header.multiple_threads` in the creator and in the new thread.
@@ -72,7 +75,9 @@ void reset_streams_lock() {
   if (_IO_list_resetlock != nullptr) _IO_list_resetlock();
 }
 
-[[gnu::cold]] bool popen_may_fork() { return strverscmp(gnu_get_libc_version(), "2.29") < 0; }
+[[gnu::cold]] bool popen_may_fork() { return !is_at_least("2.29"); }
+
+[[gnu::cold]] bool uses_close_range() { return is_at_least("2.34"); }
 
 const char* const* environment() {
   if (environ != nullptr) return environ;
@@ -83,7 +88,7 @@ const char* const* environment() {
 
 uintptr_t allocating_loader() { return _r_debug.r_ldbase; }
 
-[[gnu::cold]] bool shows_namespaces() { return strverscmp(gnu_get_libc_version(), "2.35") >= 0; }
+[[gnu::cold]] bool shows_namespaces() { return is_at_least("2.35"); }
 
 void disconnect(FILE* stream) { stream->_fileno = -1; }
 

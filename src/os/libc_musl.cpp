@@ -122,6 +122,8 @@ void reset_streams_lock() {}
 
 bool popen_may_fork() { return false; }
 
+bool uses_close_range() { return false; }
+
 const char* const* environment() { return environ; }
 
 // It has an allocator of its own.

@@ -1,12 +1,16 @@
 // Rare code: see preload/rare_code.ld.
 #include "thread/abort.hpp"
 
+#include <unistd.h>
+
+#include <algorithm>
 #include <atomic>
 #include <csignal>
 #include <cstdlib>
 
 #include "base/blocked_signals.hpp"
 #include "base/system_call.hpp"
+#include "os/file.hpp"
 #include "os/process.hpp"
 
 namespace poolalloc::thread {
@@ -28,13 +32,27 @@ struct Action {
 constinit Action program_action;
 constinit std::atomic<bool> signal_taken{false};
 
+constinit char message[256] = {};
+constinit size_t message_length = 0;
+
+int keep_message(void* /*context*/, std::string_view piece) {
+  const size_t length = std::min(piece.size(), sizeof message - message_length);
+  std::copy_n(piece.data(), length, message + message_length);
+  message_length += length;
+  return 0;
+}
+
+void print_message(int descriptor) {
+  Text(descriptor) << std::string_view(message, message_length);
+}
+
 void exchange_action(const Action* next, Action* before = nullptr) {
   system_call(SYS_rt_sigaction, SIGABRT, next, before, sizeof(SignalSet));
 }
 
 // Were the program's handler to get our signal itself, the program would go on if it returned.
 void abort_here(int /*signal*/) {
-  signal_taken.store(true);
+  if (!signal_taken.exchange(true)) print_message(STDERR_FILENO);
   {
     const Permit permit(Permit::kDemanded);
     exchange_action(&program_action);
@@ -47,19 +65,22 @@ void sleep_through(os::Nanoseconds time) {
   while (os::monotonic_time() - start < time) os::sleep_for(time / 8);
 }
 
-}  // namespace
-
-void abort_through_program() {
+[[noreturn]] void abort_through_signal() {
   const Permit permit(Permit::kDemanded);
   const long process = system_call(SYS_getpid);
   exchange_action(nullptr, &program_action);
-  if (program_action.handler != SIG_DFL && program_action.handler != SIG_IGN) {
-    // Some versions of abort do not unblock the signal until they have removed the handler.
-    const Action relay = {abort_here, program_action.flags | SA_NODEFER, program_action.restorer};
-    exchange_action(&relay);
-    system_call(SYS_kill, process, SIGABRT);
-    sleep_through(kTimeToTakeSignal);
-    if (signal_taken.load()) sleep_through(kTimeToReport);
+  // Some versions of abort do not unblock the signal until they have removed the handler. The
+  // kernel insists on a restorer, though ours never returns.
+  constexpr unsigned long kHasRestorer = 0x04000000;
+  const Action relay = {abort_here, program_action.flags | SA_NODEFER | kHasRestorer, std::abort};
+  exchange_action(&relay);
+  system_call(SYS_kill, process, SIGABRT);
+  sleep_through(kTimeToTakeSignal);
+  if (signal_taken.exchange(true)) {
+    sleep_through(kTimeToReport);
+  } else {
+    const os::File reopened("/proc/self/fd/2", O_WRONLY | O_APPEND | O_NONBLOCK);
+    print_message(reopened.error() == 0 ? reopened.descriptor() : STDERR_FILENO);
   }
   const Action fatal;
   exchange_action(&fatal);
@@ -69,5 +90,9 @@ void abort_through_program() {
   // Process 1 is immune to it, but not to a fault.
   __builtin_trap();
 }
+
+}  // namespace
+
+constinit const Ending abort_through_program = {keep_message, abort_through_signal};
 
 }  // namespace poolalloc::thread

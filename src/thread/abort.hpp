@@ -1,9 +1,11 @@
 #pragma once
 
+#include "base/text.hpp"
+
 namespace poolalloc::thread {
 
-// abort() for a bare thread, on which a handler of the program's would crash. One of the program's
-// own threads aborts in its place, so that a crash reporter still gets to run.
-[[noreturn]] void abort_through_program();
+// For a bare thread, which lacks the program's stderr, and on which a handler of the program's
+// would crash. One of the program's own threads reports and aborts in its place.
+extern const Ending abort_through_program;
 
 }  // namespace poolalloc::thread

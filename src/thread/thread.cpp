@@ -80,7 +80,7 @@ constinit thread_local Delay after_failure;
 template <bool kHosted>
 void run_body() {
   keep_off_control = true;
-  if (!kHosted) abort_replacement = abort_through_program;
+  if (!kHosted) own_ending = &abort_through_program;
   system_call(SYS_prctl, PR_SET_NAME, "poolalloc");
   current_body.get()(kHosted);
 }

@@ -2,7 +2,9 @@
 #include <dirent.h>
 #include <dlfcn.h>
 #include <fcntl.h>
+#include <gnu/libc-version.h>
 #include <sys/resource.h>
+#include <sys/socket.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
@@ -193,6 +195,9 @@ int status_after_damage(void (*prepare)()) {
 // The damage is harmless if an epoch took the blocks just before it.
 bool aborts_after_damage(void (*prepare)()) {
   if (!on_poolalloc()) require_glibc("musl's own malloc keeps nothing in a free block");
+  if (!on_poolalloc() && strverscmp(gnu_get_libc_version(), "2.32") < 0) {
+    skip("this glibc does not check its links");
+  }
   int status = 0;
   for (int tries = 0; tries < 3 && status == 0; ++tries) status = status_after_damage(prepare);
   return WIFSIGNALED(status) && WTERMSIG(status) == SIGABRT;
@@ -209,6 +214,41 @@ HAZARD(crash_handler_runs_when_misuse_is_found) {
   }));
   char text[4] = "";
   CHECK(close(report[1]) == 0 && read(report[0], text, 3) == 2 && strcmp(text, "y1") == 0);
+}
+
+// A socket, as systemd gives a service, cannot be opened anew through /proc. A pipe can.
+PROMISE(misuse_that_our_thread_finds_is_reported) {
+  static int ends[2];
+  const auto check_report = [](void (*prepare)()) {
+    CHECK(aborts_after_damage(prepare));
+    char text[200] = "";
+    CHECK(close(ends[1]) == 0 && read(ends[0], text, sizeof text - 1) > 0);
+    CHECK(strstr(text, "poolalloc: corrupted free list") == text);
+  };
+  CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+  check_report([] { dup2(ends[1], STDERR_FILENO); });
+  CHECK(pipe(ends) == 0);
+  check_report([] {
+    dup2(ends[1], STDERR_FILENO);
+    sigset_t all;
+    sigfillset(&all);
+    sigprocmask(SIG_BLOCK, &all, nullptr);
+  });
+}
+
+// As a daemon does for its standard streams, while the thread reads its files in every epoch.
+HAZARD(open_always_returns_the_lowest_descriptor) {
+  constexpr long kCloseRange = 436;
+  if (syscall(kCloseRange, 1000, 1000, 0) != 0) skip("the kernel lacks close_range");
+  relaunch({"POOLALLOC_EPOCH_MS=1"});
+  const Pile kept(kBigHeap);
+  grow_until_reclaimer_runs();
+  const int lowest = dup(STDERR_FILENO);
+  for (const double end = seconds_now() + 1; seconds_now() < end;) {
+    CHECK(close(lowest) == 0);
+    churn_small();
+    CHECK(dup(STDERR_FILENO) == lowest);
+  }
 }
 
 HAZARD(misuse_aborts_though_the_signal_is_blocked_or_ignored) {
