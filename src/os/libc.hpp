@@ -85,8 +85,8 @@ bool popen_may_fork();
 
 // The process.
 
-// Whether libc itself may make that system call, so that filters written for it must allow it.
-bool uses_close_range();
+// Whether the system is so recent that its seccomp filters will not kill for that call.
+bool filters_know_close_range();
 
 // Valid before libc's own constructor has run. May be null.
 const char* const* environment();

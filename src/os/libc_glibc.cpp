@@ -77,7 +77,8 @@ void reset_streams_lock() {
 
 [[gnu::cold]] bool popen_may_fork() { return !is_at_least("2.29"); }
 
-[[gnu::cold]] bool uses_close_range() { return is_at_least("2.34"); }
+// From then on glibc makes the call itself.
+[[gnu::cold]] bool filters_know_close_range() { return is_at_least("2.34"); }
 
 const char* const* environment() {
   if (environ != nullptr) return environ;

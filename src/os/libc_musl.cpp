@@ -3,6 +3,7 @@
 #if !defined(__GLIBC__)
 
 #include <pthread.h>
+#include <sys/utsname.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -12,6 +13,7 @@
 
 #include "base/bits.hpp"
 #include "base/system_call.hpp"
+#include "os/kernel_release.hpp"
 
 namespace poolalloc::os::libc {
 namespace {
@@ -122,7 +124,12 @@ void reset_streams_lock() {}
 
 bool popen_may_fork() { return false; }
 
-bool uses_close_range() { return false; }
+// musl does not tell its version. libseccomp knew the call before this kernel came out.
+bool filters_know_close_range() {
+  utsname names{};
+  system_call(SYS_uname, &names);
+  return kernel_version(names.release) >= KernelVersion(5, 16);
+}
 
 const char* const* environment() { return environ; }
 

@@ -18,8 +18,12 @@ namespace {
 
 // Every thread of the program's may be blocking the signal.
 constexpr os::Nanoseconds kTimeToTakeSignal = 2 * os::kSecond;
+// The same without a handler, for which only the message is worth waiting.
+constexpr os::Nanoseconds kTimeToPrint = 100 * os::kMillisecond;
 // The handler may allocate, and so wait for a Lock that we hold.
 constexpr os::Nanoseconds kTimeToReport = 30 * os::kSecond;
+
+constexpr unsigned long kHasRestorer = 0x04000000;
 
 // The kernel's struct sigaction.
 struct Action {
@@ -69,13 +73,14 @@ void sleep_through(os::Nanoseconds time) {
   const Permit permit(Permit::kDemanded);
   const long process = system_call(SYS_getpid);
   exchange_action(nullptr, &program_action);
-  // Some versions of abort do not unblock the signal until they have removed the handler. The
-  // kernel insists on a restorer, though ours never returns.
-  constexpr unsigned long kHasRestorer = 0x04000000;
-  const Action relay = {abort_here, program_action.flags | SA_NODEFER | kHasRestorer, std::abort};
+  // Some versions of abort do not unblock the signal until they have removed the handler.
+  Action relay = {abort_here, program_action.flags | SA_NODEFER, program_action.restorer};
+  const bool handled = program_action.handler != SIG_DFL && program_action.handler != SIG_IGN;
+  // The kernel insists on a restorer, though our handler never returns.
+  if (!handled) relay = {abort_here, SA_NODEFER | kHasRestorer, std::abort};
   exchange_action(&relay);
   system_call(SYS_kill, process, SIGABRT);
-  sleep_through(kTimeToTakeSignal);
+  sleep_through(handled ? kTimeToTakeSignal : kTimeToPrint);
   if (signal_taken.exchange(true)) {
     sleep_through(kTimeToReport);
   } else {

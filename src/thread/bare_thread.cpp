@@ -4,7 +4,6 @@
 #include <elf.h>
 #include <linux/futex.h>
 #include <sched.h>
-#include <sys/utsname.h>
 
 #include <algorithm>
 #include <cerrno>
@@ -15,7 +14,6 @@
 #include "base/bits.hpp"
 #include "base/blocked_signals.hpp"
 #include "base/system_call.hpp"
-#include "os/kernel_release.hpp"
 #include "os/libc.hpp"
 #include "os/memory.hpp"
 #include "os/rseq.hpp"
@@ -76,19 +74,13 @@ ThreadLocalData find_thread_local_data() {
   return {image, begin, begin + static_cast<ptrdiff_t>(data->p_memsz)};
 }
 
-// Old filters kill for close_range. Those of a system with such a glibc or kernel know it.
-bool may_call_close_range() {
-  utsname names{};
-  return !os::may_be_filtered() || os::libc::uses_close_range() ||
-         (system_call(SYS_uname, &names) == 0 &&
-          os::kernel_version(names.release) >= os::KernelVersion(5, 16));
-}
-
 // The thread reads files, and the program takes all descriptors for its own: it may count on
 // getting the lowest, or close ours and open another file under that number.
 void leave_programs_descriptors() {
   constexpr int kUnshare = 2;  // since Linux 5.9
-  if (may_call_close_range()) system_call(SYS_close_range, 0, ~0U, kUnshare);
+  if (!os::may_be_filtered() || os::libc::filters_know_close_range()) {
+    system_call(SYS_close_range, 0, ~0U, kUnshare);
+  }
 }
 
 int run(void* body) {

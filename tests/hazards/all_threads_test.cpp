@@ -240,6 +240,9 @@ PROMISE(misuse_that_our_thread_finds_is_reported) {
 HAZARD(open_always_returns_the_lowest_descriptor) {
   constexpr long kCloseRange = 436;
   if (syscall(kCloseRange, 1000, 1000, 0) != 0) skip("the kernel lacks close_range");
+  if (has_service_filter() && strverscmp(gnu_get_libc_version(), "2.34") < 0) {
+    skip("behind a filter, the thread does not try close_range on this glibc");
+  }
   relaunch({"POOLALLOC_EPOCH_MS=1"});
   const Pile kept(kBigHeap);
   grow_until_reclaimer_runs();
