@@ -180,7 +180,16 @@ TEST_F(Inheritance, AChildNeitherAllocatesFromSharedPagesNorLinksInThem) {
     const std::vector<void*> own = filled(2 * kMiB, 400, 400);
     for (size_t i = 0; i < blocks.size(); i += 2) api::deallocate(blocks[i]);
     api::deallocate(api::reallocate(blocks[1], 1000));
-    EXPECT_LE(rollup("Private_Dirty:"), before + 3 * kMiB);
+    // An emulator's own pages would count too.
+    if (!UNDER_EMULATOR) {
+      EXPECT_LE(rollup("Private_Dirty:"), before + 3 * kMiB);
+    }
+    const os::PageTables tables;
+    const auto is_copied = [&](const void* block) {
+      return tables.count(align_down(address_of(block), kPageBytes), kPageBytes, 1).own != 0;
+    };
+    EXPECT_EQ(std::ranges::count_if(blocks, is_copied), 0);
+    EXPECT_TRUE(is_copied(own[0]));
     EXPECT_STREQ(stats::verify(), nullptr);
     EXPECT_DEATH(api::deallocate(blocks[0]), "double free");
     run_epochs(3);
