@@ -69,29 +69,40 @@ void sleep_through(os::Nanoseconds time) {
   while (os::monotonic_time() - start < time) os::sleep_for(time / 8);
 }
 
-[[noreturn]] void abort_through_signal() {
-  const Permit permit(Permit::kDemanded);
-  const long process = system_call(SYS_getpid);
-  exchange_action(nullptr, &program_action);
+// Our thread may have no standard error, and a socket cannot be opened anew.
+bool print_through_proc() {
+  const os::File reopened("/proc/self/fd/2", O_WRONLY | O_APPEND | O_NONBLOCK);
+  if (reopened.error() == 0) print_message(reopened.descriptor());
+  return reopened.error() == 0;
+}
+
+// Returns if that has not ended the process in time.
+void relay_to_program(bool handled) {
   // Some versions of abort do not unblock the signal until they have removed the handler.
   Action relay = {abort_here, program_action.flags | SA_NODEFER, program_action.restorer};
-  const bool handled = program_action.handler != SIG_DFL && program_action.handler != SIG_IGN;
   // The kernel insists on a restorer, though our handler never returns.
   if (!handled) relay = {abort_here, SA_NODEFER | kHasRestorer, std::abort};
   exchange_action(&relay);
-  system_call(SYS_kill, process, SIGABRT);
+  system_call(SYS_kill, system_call(SYS_getpid), SIGABRT);
   sleep_through(handled ? kTimeToTakeSignal : kTimeToPrint);
   if (signal_taken.exchange(true)) {
     sleep_through(kTimeToReport);
-  } else {
-    const os::File reopened("/proc/self/fd/2", O_WRONLY | O_APPEND | O_NONBLOCK);
-    print_message(reopened.error() == 0 ? reopened.descriptor() : STDERR_FILENO);
+  } else if (!print_through_proc()) {
+    print_message(STDERR_FILENO);
   }
+}
+
+[[noreturn]] void abort_through_signal() {
+  const Permit permit(Permit::kDemanded);
+  exchange_action(nullptr, &program_action);
+  const bool handled = program_action.handler != SIG_DFL && program_action.handler != SIG_IGN;
+  // A program that waits for all signals would take ours for its cue to exit in good order.
+  if (handled || !print_through_proc()) relay_to_program(handled);
   const Action fatal;
   exchange_action(&fatal);
   const SignalSet just_abort = signal_bit(SIGABRT);
   system_call(SYS_rt_sigprocmask, SIG_UNBLOCK, &just_abort, nullptr, sizeof just_abort);
-  system_call(SYS_tgkill, process, system_call(SYS_gettid), SIGABRT);
+  system_call(SYS_tgkill, system_call(SYS_getpid), system_call(SYS_gettid), SIGABRT);
   // Process 1 is immune to it, but not to a fault.
   __builtin_trap();
 }

@@ -4,6 +4,7 @@
 #include <elf.h>
 #include <linux/futex.h>
 #include <sched.h>
+#include <sys/statfs.h>
 
 #include <algorithm>
 #include <cerrno>
@@ -74,11 +75,24 @@ ThreadLocalData find_thread_local_data() {
   return {image, begin, begin + static_cast<ptrdiff_t>(data->p_memsz)};
 }
 
+// A new table starts with copies of the first 64 descriptors, and closing one flushes its file.
+// Some FUSE file systems take a flush from the writer's own process for the end of the file.
+bool has_early_fuse_descriptor() {
+  constexpr int kCopiedDescriptors = 64;
+  constexpr long kFuse = 0x65735546;
+  for (int descriptor = 0; descriptor < kCopiedDescriptors; ++descriptor) {
+    struct statfs facts {};
+    if (system_call(SYS_fstatfs, descriptor, &facts) == 0 && facts.f_type == kFuse) return true;
+  }
+  return false;
+}
+
 // The thread reads files, and the program takes all descriptors for its own: it may count on
 // getting the lowest, or close ours and open another file under that number.
 void leave_programs_descriptors() {
   constexpr int kUnshare = 2;  // since Linux 5.9
-  if (!os::may_be_filtered() || os::libc::filters_know_close_range()) {
+  if ((!os::may_be_filtered() || os::libc::filters_know_close_range()) &&
+      !has_early_fuse_descriptor()) {
     system_call(SYS_close_range, 0, ~0U, kUnshare);
   }
 }

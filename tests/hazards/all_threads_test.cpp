@@ -3,6 +3,7 @@
 #include <dlfcn.h>
 #include <fcntl.h>
 #include <gnu/libc-version.h>
+#include <sys/mount.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
@@ -16,6 +17,7 @@
 #include <cstring>
 
 #include "hazards/activity.hpp"
+#include "hazards/confinement.hpp"
 #include "hazards/harness.hpp"
 
 namespace poolalloc::hazards {
@@ -234,6 +236,19 @@ PROMISE(misuse_that_our_thread_finds_is_reported) {
     sigfillset(&all);
     sigprocmask(SIG_BLOCK, &all, nullptr);
   });
+  CHECK(pipe(ends) == 0);
+  check_report([] {
+    dup2(ends[1], STDERR_FILENO);
+    sigset_t all;
+    sigfillset(&all);
+    sigprocmask(SIG_BLOCK, &all, nullptr);
+    start_thread([] {
+      sigset_t awaited;
+      sigfillset(&awaited);
+      sigwaitinfo(&awaited, nullptr);
+      _exit(0);
+    });
+  });
 }
 
 // As a daemon does for its standard streams, while the thread reads its files in every epoch.
@@ -252,6 +267,26 @@ HAZARD(open_always_returns_the_lowest_descriptor) {
     churn_small();
     CHECK(dup(STDERR_FILENO) == lowest);
   }
+}
+
+// A table of its own would cost the file a flush. The mount is for another user, so the kernel
+// answers our questions about it without a server.
+PROMISE(our_thread_leaves_a_file_on_fuse_alone) {
+  require_no_service_filter();
+  hide_folder("/mnt");
+  const int device = open("/dev/fuse", O_RDWR);
+  char settings[80];
+  snprintf(settings, sizeof settings, "fd=%d,rootmode=40000,user_id=%u,group_id=%u", device,
+           kNobody, kNobody);
+  if (mount("none", "/mnt", "fuse", 0, settings) != 0) skip("FUSE cannot be mounted");
+  const int file = open("/mnt", O_PATH);
+  CHECK(file >= 0 && file < 64);
+  grow_until_reclaimer_runs();
+  check_idle_memory_returns();
+  char path[64];
+  snprintf(path, sizeof path, "/proc/self/task/%ld/fd/%d", thread_ids_but_own().at(0), file);
+  char target[8] = "";
+  CHECK(readlink(path, target, sizeof target - 1) > 0 && strcmp(target, "/mnt") == 0);
 }
 
 HAZARD(misuse_aborts_though_the_signal_is_blocked_or_ignored) {
