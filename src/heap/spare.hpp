@@ -28,7 +28,7 @@ class Spare {
     bool joined = false;
     do {
       old = Run::of(word);
-      joined = old.start == start + pages * kPageBytes && old.pages + pages <= kMaxRunPages;
+      joined = old.start == start + pages * kPageBytes && old.pages + pages <= kMostJoinedPages;
     } while (!word_.compare_exchange_weak(word, Run{start, pages + (joined ? old.pages : 0)}.word(),
                                           std::memory_order_acq_rel));
     first_usable_.set(first_usable);
@@ -50,6 +50,9 @@ class Spare {
   }
 
  private:
+  // Pages that come here go idle unseen by the reclaimer's bounds, which see those that leave.
+  static constexpr size_t kMostJoinedPages = 32 * kMiB / kPageBytes;
+
   struct Run {
     static constexpr int kPageBits = std::bit_width(kMaxRunPages);
 

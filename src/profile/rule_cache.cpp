@@ -56,8 +56,8 @@ bool recall_frame_rules(uintptr_t table, uintptr_t pc, FrameRules& rules) {
   auto* known = made_on_first_use<KnownRules>();
   if (known == nullptr) return find_frame_rules(table, pc, rules);
   // Another library may be loaded in the place of one that was closed. Its table then lies
-  // elsewhere or has another length, unless the two are so alike that the worst is a stack cut
-  // short.
+  // elsewhere or has another length, unless it is a new build of the same one. That may get a wrong
+  // frame, but no crash, as the unwinder probes what it loads.
   uint64_t header = 0;
   std::memcpy(&header, pointer_to(table + 4), sizeof header);
   const uint64_t key = (pc ^ std::rotl<uint64_t>(table ^ header, 32)) * 0x9e3779b97f4a7c15U;

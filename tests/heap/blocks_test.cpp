@@ -172,6 +172,15 @@ TEST_F(Large, ABlockGrowsOverFreePagesAndSpareOnesAlike) {
   EXPECT_EQ(resize_large(blocks[0], 8 * kMiB, Resize::kExactly), blocks[0]);
 }
 
+TEST_F(Large, NeighboursFreedInReverseDoNotPileUpAsSparePages) {
+  void* blocks[30];
+  for (void*& block : blocks) block = place_large(own(), {3 * kMiB});
+  for (size_t left = std::size(blocks); left != 0; --left) {
+    release(blocks[left - 1]);
+    EXPECT_LE(own().spare.bytes(), 32 * kMiB);
+  }
+}
+
 TEST_F(Large, SparePagesHaveOneOwner) {
   constexpr size_t kPages = 2 * kTilePages;
   std::vector<std::jthread> threads;
