@@ -122,7 +122,7 @@ void put_batch(const Location& location, Tag tag, Batch batch, Charge kind) {
     size_t limit = UINT32_MAX;  // of batches
     if (kind == Charge::kOrdered)
       limit = policy::kOrderedChainBytes / (batch.count() * heap::class_bytes(tag));
-    if (kind == Charge::kScrambled) limit = policy::kScrambledChainBlocks / batch.count();
+    if (kind == Charge::kScrambled) limit = (policy::kSortedListBlocks - 1) / batch.count();
     const InsidePool inside;
     if (limit != 0 && chains.put(shard, size_class, entry.word, limit, shards, victim)) {
       return add_to_account(shard, charge);

@@ -1,6 +1,6 @@
 #include "cache/miss.hpp"
 
-#include <cstring>
+#include <cstdlib>
 
 #include "cache/budget.hpp"
 #include "cache/chains.hpp"
@@ -47,6 +47,16 @@ class Caller {
 
   bool has_list(Tag tag) const { return cache != nullptr && heap::node_of(tag) < cache->nodes; }
   Batch list(Tag tag) const { return has_list(tag) ? Batch(cache->list(tag).get()) : Batch(); }
+
+  int streak(SizeClass size_class) const {
+    return cache != nullptr ? cache->streaks[size_class].get() : 0;
+  }
+  // `direction` is 1 for a spill and -1 for a refill.
+  void extend_streak(SizeClass size_class, int direction) const {
+    if (cache == nullptr) return;
+    const int length = std::clamp(streak(size_class) * direction + 1, 1, policy::kLongestStreak);
+    cache->streaks[size_class].set(static_cast<int8_t>(length * direction));
+  }
 
   // What the list that has missed may hold from now on: twice as much, if the budget has room.
   size_t next_capacity(Tag tag, size_t longest) const {
@@ -131,7 +141,7 @@ bool carve(const Caller& caller, SizeClass size_class, heap::Carving& carving) {
 }
 
 size_t spills_in_a_row(const Caller& caller, SizeClass size_class) {
-  return caller.cache != nullptr ? caller.cache->spills[size_class].get() : 0;
+  return std::max(caller.streak(size_class), 0);
 }
 
 // A batch from before a fork goes home instead, where its pages stay shared.
@@ -147,15 +157,16 @@ Batch find_batch(const Caller& caller, SizeClass size_class) {
 // call. Half a list ends that.
 bool is_hovering(const Caller& caller, SizeClass size_class, Batch batch, size_t capacity) {
   if (spills_in_a_row(caller, size_class) == 0) return false;
-  caller.cache->spills[size_class].set(0);
   const size_t reversals = caller.cache->reversals[size_class].get();
   const bool hovering = reversals >= batch.count() / policy::kBlocksPerReversal;
   caller.cache->reversals[size_class].set(hovering ? 0 : reversals + 1);
   return hovering && batch.count() > 2 && batch.count() + 1 >= capacity;
 }
 
-size_t length_kept(const Caller& caller, Tag tag) {
-  return std::max(caller.list(tag).capacity(), policy::kSortedListBlocks);
+// A block for each miss in a row. What a teardown leaves in the list, out of order, is thus a small
+// share of what it has freed.
+size_t sorted_length(const Caller& caller, SizeClass size_class) {
+  return std::max<size_t>(std::abs(caller.streak(size_class)), policy::kSortedListBlocks);
 }
 
 // A list that is sorted stays short while a program builds or tears down. It grows only when a lone
@@ -163,7 +174,8 @@ size_t length_kept(const Caller& caller, Tag tag) {
 size_t refill_capacity(const Caller& caller, Tag tag) {
   const SizeClass size_class = heap::class_of(tag);
   const bool building = size_class < kOrderedEnd && spills_in_a_row(caller, size_class) != 1;
-  return caller.next_capacity(tag, building ? length_kept(caller, tag) : SIZE_MAX);
+  const size_t kept = std::max(caller.list(tag).capacity(), sorted_length(caller, size_class));
+  return caller.next_capacity(tag, building ? kept : SIZE_MAX);
 }
 
 // The batch becomes the private list.
@@ -185,6 +197,7 @@ size_t refill_capacity(const Caller& caller, Tag tag) {
   const SizeClass size_class = heap::class_of(tag);
   if (is_hovering(caller, size_class, batch, capacity))
     put_batch(caller.location, tag, batch.split());
+  caller.extend_streak(size_class, -1);
   if (size_class < kOrderedEnd) thread_state.taken_blocks[size_class] += batch.count();
   void* block = batch.pop();
   keep(caller, tag, batch, capacity);
@@ -195,15 +208,13 @@ uintptr_t first_of(heap::BlockGroup group, size_t bytes) {
   return group.base + std::countr_zero(group.mask) * bytes;
 }
 
-// Half a list, so that there is room for the frees that follow, unless none has filled it yet.
+// Half a list, so that there is room for the frees that follow, unless a program is building.
 [[gnu::noinline]] void* refill_from_spans(const Caller& caller, Tag tag, size_t capacity) {
   const SizeClass size_class = heap::class_of(tag);
   heap::BlockGroup groups[32];
-  const bool only_allocating = size_class < kOrderedEnd && capacity == policy::kSortedListBlocks &&
-                               spills_in_a_row(caller, size_class) == 0 &&
-                               caller.cache->reversals[size_class].get() == 0;
-  heap::Carving carving = {only_allocating ? capacity : std::max<size_t>((capacity + 1) / 2, 1),
-                           groups};
+  const bool building = size_class < kOrderedEnd && spills_in_a_row(caller, size_class) == 0;
+  const size_t least = building ? std::min(capacity, sorted_length(caller, size_class)) : 0;
+  heap::Carving carving = {std::max({least, (capacity + 1) / 2, size_t{1}}), groups};
   if (!carve(caller, size_class, carving)) return nullptr;
   // A link would make a page resident that the program may never touch.
   if (const size_t bytes = heap::kClasses[size_class].bytes;
@@ -286,15 +297,16 @@ void spill(Tag tag, void* block) {
   if (caller.arrived && push_private(tag, block)) return;
   const bool in_order = address_of(block) - caller.list(tag).first() + bytes <= 2 * bytes;
   const bool sorted = heap::is_closed(tag) || (are_own(size_class) && !in_order);
-  const size_t spills = spills_in_a_row(caller, size_class);
-  const size_t longest = spills != 0 ? policy::kSortedListBlocks : length_kept(caller, tag);
+  const size_t longest = spills_in_a_row(caller, size_class) != 0
+                             ? sorted_length(caller, size_class)
+                             : std::max(caller.list(tag).capacity(), policy::kSortedListBlocks);
   const size_t capacity = caller.next_capacity(tag, sorted ? longest : SIZE_MAX);
   Batch batch(0, 0, std::max<size_t>(capacity, 1));
   batch.push(block);
   if (capacity != 0 && caller.install(tag, batch)) {
     if (batch.empty()) return;
     if (batch.first() == address_of(block)) report_misuse("double free", block);
-    caller.cache->spills[size_class].set(spills != 0 ? 2 : 1);
+    caller.extend_streak(size_class, 1);
   }
   pass_on(caller, tag, batch);
 }

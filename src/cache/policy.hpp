@@ -54,11 +54,11 @@ inline constexpr size_t kOrderedLinks = 8;
 // Such batches gain most from the chains. They count a share of their size, up to so much in one.
 inline constexpr size_t kOrderedChargeShare = 4;
 inline constexpr size_t kOrderedChainBytes = 8 * kMiB;
-// A list that goes to the spans in a teardown has no more: sorting takes 15 ns a block, in one
-// call. It is also what then stays out of order.
+// A list that goes to the spans has so many blocks, which is also what a teardown leaves out of
+// order. Shorter ones must not cost a lock each, so a chain keeps nearly as many of them.
 inline constexpr size_t kSortedListBlocks = 32;
-// Short lists must not cost a lock each, so a chain keeps so many of a thread's own out of order.
-inline constexpr size_t kScrambledChainBlocks = 32;
+// After more misses in a row it has one for each, up to so many: each takes 10 ns, in one call.
+inline constexpr int kLongestStreak = 127;
 // A new thread's counters are among its first blocks. So many calls get whole cache lines.
 inline constexpr uint32_t kFirstCalls = 16;
 

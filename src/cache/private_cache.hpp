@@ -86,7 +86,7 @@ struct alignas(kPadding) PrivateCache {
   Relaxed<uint64_t> span_batches;
   Relaxed<uint32_t> denials;                    // misses of lists that the budget did not let grow
   Relaxed<Tag> last_cut;                        // the list that was last cut for them
-  Relaxed<uint8_t> spills[heap::kClassEnd];     // in a row, up to two
+  Relaxed<int8_t> streaks[heap::kClassEnd];     // spills in a row; refills count below 0
   Relaxed<uint8_t> reversals[heap::kClassEnd];  // refills that followed a spill
 };
 

@@ -13,13 +13,23 @@ void return_block(SizeClass size_class, uintptr_t block) {
 }
 
 void detail::give_groups(SizeClass size_class, std::span<ReturnedGroup> groups) {
+  const Region* region = nullptr;
+  for (ReturnedGroup& group : groups) {
+    const uintptr_t start = group.start();
+    if (&region_at(start) != region) region = find_region(start);
+    if (region == nullptr || class_of(region->tags[tile_index(start)].get()) != size_class)
+        [[unlikely]] {
+      reject_block(size_class, group.lowest_of(group.mask, kClasses[size_class].bytes));
+    }
+    group.span = &span_at(start);
+    prefetch_for_writing(address_of(group.span));
+  }
   if (domain_count() == 1) return domain(0).give_blocks(size_class, groups);
   while (!groups.empty()) {
-    // A Span lies in the region of its run.
-    Domain& owner = domain_at(address_of(groups[0].span));
+    Domain& owner = domain_at(groups[0].start());
     const auto others = std::partition(
         groups.begin(), groups.end(),
-        [&](const ReturnedGroup& group) { return &domain_at(address_of(group.span)) == &owner; });
+        [&](const ReturnedGroup& group) { return &domain_at(group.start()) == &owner; });
     owner.give_blocks(size_class, {groups.begin(), others});
     groups = {others, groups.end()};
   }

@@ -1,6 +1,8 @@
 // Gives small blocks back to their spans, many under one lock.
 #pragma once
 
+#include <utility>
+
 #include "heap/span_set.hpp"
 
 namespace poolalloc::heap {
@@ -17,36 +19,36 @@ inline Span& checked_tile(SizeClass size_class, uintptr_t block) {
   return span_at(block);
 }
 
-// Most blocks lie in spans of one tile, whose start needs no look-up.
+// Most blocks lie in spans of one tile, whose start needs no look-up. Whether a block joins the
+// group of the one before cannot be predicted, so no branch depends on it.
 template <bool kOneTile, typename Next>
 void return_blocks(SizeClass size_class, Next next) {
   const ClassInfo info = kClasses[size_class];
-  ReturnedGroup groups[48];
-  ReturnedGroup* end = groups;
-  uintptr_t group = 0;  // names the last of them: its span's start + its word
+  constexpr size_t kMostGroups = 64;
+  ReturnedGroup groups[kMostGroups];
+  size_t count = 0;
+  uintptr_t group = 0;  // the last one's start_plus_word
   uint64_t mask = 0;
   while (const uintptr_t block = next()) {
     const uintptr_t start =
         kOneTile ? align_down(block, kTileBytes) : checked_tile(size_class, block).first->start;
     const size_t index = info.index_of(block - start);
-    if (start + index * info.bytes != block || index >= info.span_blocks) [[unlikely]]
-      reject_block(size_class, block);
     const uint64_t bit = uint64_t{1} << index % 64;
-    if (start + index / 64 == group) {
-      if ((mask & bit) != 0) [[unlikely]]
-        reject_block(size_class, block);
-      end[-1].mask = mask |= bit;
-      continue;
+    const uint64_t is_new = std::exchange(group, start + index / 64) != start + index / 64 ? 1 : 0;
+    mask &= is_new - 1;
+    if (start + index * info.bytes != block || index >= info.span_blocks || (mask & bit) != 0)
+        [[unlikely]] {
+      reject_block(size_class, block);
     }
-    if (end == std::end(groups)) [[unlikely]] {
+    count += is_new;
+    groups[count - 1].start_plus_word = group;
+    groups[count - 1].mask = mask |= bit;
+    if (count == kMostGroups) [[unlikely]] {
       give_groups(size_class, groups);
-      end = groups;
+      count = group = 0;
     }
-    group = start + index / 64;
-    mask = bit;
-    *end++ = {&checked_tile(size_class, start), index / 64, mask};
   }
-  if (end != groups) give_groups(size_class, {groups, end});
+  if (count != 0) give_groups(size_class, {groups, count});
 }
 
 }  // namespace detail

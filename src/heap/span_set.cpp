@@ -29,11 +29,15 @@ uint64_t lowest_ones(uint64_t mask, size_t count) {
 }
 
 // The lowest blocks of the group whose first pages are all resident.
-size_t count_backed_starts(uintptr_t base, uint64_t mask, size_t block_bytes) {
-  size_t count = 0;
-  for (; mask != 0 && is_backed(base + std::countr_zero(mask) * block_bytes); mask &= mask - 1)
-    ++count;
-  return count;
+size_t count_backed_starts(uintptr_t base, uint64_t mask, const ClassInfo& info) {
+  uint64_t rest = mask;
+  while (rest != 0) {
+    const uintptr_t block = base + std::countr_zero(rest) * info.bytes;
+    if (!is_backed(block)) break;
+    const size_t last_in_page = info.index_of((block | (kPageBytes - 1)) - base);
+    rest &= ~bit_range(0, std::min<size_t>(last_in_page + 1, 64));
+  }
+  return std::popcount(mask ^ rest);
 }
 
 // Calls visit(start, bytes) for each run of free blocks. The last takes in the span's unused end.
@@ -108,7 +112,7 @@ void SpanSet::take_from(Span& span, Carving& carving) {
     const uintptr_t base = span.start + word * 64 * info.bytes;
     if (span.fresh) {
       // Linking touches a page of each block, so it goes at most one page beyond the resident ones.
-      const size_t backed = count_backed_starts(base, mask, info.bytes);
+      const size_t backed = count_backed_starts(base, mask, info);
       if (backed != static_cast<size_t>(std::popcount(mask))) {
         carving.wanted =
             std::min(std::max({backed, info.index_of(kPageBytes), size_t{1}}), carving.wanted);
@@ -138,11 +142,9 @@ void SpanSet::give(SizeClass size_class, std::span<const ReturnedGroup> groups, 
   size_t total = 0;
   for (const ReturnedGroup& group : groups) {
     Span& span = *group.span;
-    uint64_t& bits = bitmap(span, info)[group.word];
-    if (const uint64_t twice = bits & group.mask) [[unlikely]] {
-      const size_t index = group.word * 64 + std::countr_zero(twice);
-      report_misuse("double free", pointer_to(span.start + index * info.bytes));
-    }
+    uint64_t& bits = bitmap(span, info)[group.word()];
+    if (const uint64_t twice = bits & group.mask) [[unlikely]]
+      report_misuse("double free", pointer_to(group.lowest_of(twice, info.bytes)));
     bits |= group.mask;
     const size_t before = span.free_blocks.get();
     const size_t count = std::popcount(group.mask);

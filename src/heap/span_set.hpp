@@ -20,9 +20,15 @@ struct BlockGroup {
 
 // The blocks that one word of a span's bitmap stands for.
 struct ReturnedGroup {
-  Span* span;
-  size_t word;
+  uintptr_t start() const { return align_down(start_plus_word, kTileBytes); }
+  size_t word() const { return start_plus_word % kTileBytes; }
+  uintptr_t lowest_of(uint64_t blocks, size_t bytes) const {
+    return start() + (word() * 64 + std::countr_zero(blocks)) * bytes;
+  }
+
+  uintptr_t start_plus_word;
   uint64_t mask;
+  Span* span;  // once it has been checked
 };
 
 struct Carving {
