@@ -60,16 +60,17 @@ class Batch {
     return block;
   }
 
-  // Whether its first `links` all lead to the next block up, or all to the next one down.
-  bool starts_in_order(size_t block_bytes, size_t links) const {
+  // How many of its first `links` lead to the next block up, or to the next one down, in a row.
+  size_t ordered_links(size_t block_bytes, size_t links) const {
     const uint64_t link = *pointer_to<uint64_t>(first());
     const size_t step =
         link == link_for(block_bytes, fast_path.secret) ? block_bytes : -block_bytes;
-    for (size_t i = 0; i < std::min(links, count() - 1); ++i) {
-      if (*pointer_to<uint64_t>(first() + i * step) != link_for(step, fast_path.secret))
-        return false;
+    size_t ordered = 0;
+    while (ordered < links &&
+           *pointer_to<uint64_t>(first() + ordered * step) == link_for(step, fast_path.secret)) {
+      ++ordered;
     }
-    return true;
+    return ordered;
   }
 
   // Keeps the first half and returns the rest. Requires two blocks.

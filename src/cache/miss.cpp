@@ -208,13 +208,14 @@ uintptr_t first_of(heap::BlockGroup group, size_t bytes) {
   return group.base + std::countr_zero(group.mask) * bytes;
 }
 
-// Half a list, so that there is room for the frees that follow, unless a program is building.
+// Half a list, so that there is room for the frees that follow, unless the thread only allocates.
+// In a hand-off, each batch of another length would add a break in the order to all that go round.
 [[gnu::noinline]] void* refill_from_spans(const Caller& caller, Tag tag, size_t capacity) {
   const SizeClass size_class = heap::class_of(tag);
   heap::BlockGroup groups[32];
-  const bool building = size_class < kOrderedEnd && spills_in_a_row(caller, size_class) == 0;
-  const size_t least = building ? std::min(capacity, sorted_length(caller, size_class)) : 0;
-  heap::Carving carving = {std::max({least, (capacity + 1) / 2, size_t{1}}), groups};
+  const bool only_allocating = size_class < kOrderedEnd && caller.streak(size_class) < -1;
+  heap::Carving carving = {std::max<size_t>(only_allocating ? capacity : (capacity + 1) / 2, 1),
+                           groups};
   if (!carve(caller, size_class, carving)) return nullptr;
   // A link would make a page resident that the program may never touch.
   if (const size_t bytes = heap::kClasses[size_class].bytes;
@@ -229,6 +230,16 @@ bool are_own(SizeClass size_class) {
   return size_class < kOrderedEnd && thread_state.taken_blocks[size_class] != 0;
 }
 
+// The thread's own batch may have one break first, as at the end of a span. Sorting it for that
+// would leave two more breaks among its neighbours.
+bool starts_in_order(Batch batch, size_t bytes, bool own) {
+  const size_t links = std::min(policy::kOrderedLinks, batch.count() - 1);
+  const size_t ordered = batch.ordered_links(bytes, links);
+  if (ordered == links || !own || batch.count() <= 2 * links) return ordered == links;
+  for (size_t i = 0; i <= ordered; ++i) batch.pop();
+  return batch.ordered_links(bytes, links) == links;
+}
+
 // Chains keep the order in which blocks were freed, and spans restore that of their addresses. So a
 // thread sends its own small blocks to their spans, unless they are in order. Those of another
 // thread have a thief waiting for them.
@@ -238,7 +249,7 @@ void pass_on(const Caller& caller, Tag tag, Batch batch) {
   const bool own = are_own(size_class);
   size_t& taken = thread_state.taken_blocks[size_class];
   taken = minus_or_zero(taken, batch.count());
-  if (batch.starts_in_order(heap::kClasses[size_class].bytes, policy::kOrderedLinks)) {
+  if (starts_in_order(batch, heap::kClasses[size_class].bytes, own)) {
     return put_batch(caller.location, tag, batch, Charge::kOrdered);
   }
   put_batch(caller.location, tag, batch, own ? Charge::kScrambled : Charge::kFull);

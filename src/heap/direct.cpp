@@ -30,7 +30,6 @@ constinit Mapping* mappings[256] = {};
 
 constinit Relaxed<uintptr_t> last_freed;
 constinit std::atomic<size_t> block_count{0};
-constinit std::atomic<size_t> block_bytes{0};
 constinit std::atomic<size_t> usable_total{0};
 
 // What this thread last resized, so that a buffer that wobbles needs no lock. It holds until any
@@ -70,7 +69,7 @@ Mapping* remove(uintptr_t block) {
 }
 
 void account(size_t old_bytes, size_t new_bytes) {
-  block_bytes.fetch_add(new_bytes - old_bytes, std::memory_order_relaxed);
+  detail::direct_bytes.fetch_add(new_bytes - old_bytes, std::memory_order_relaxed);
   if (new_bytes > old_bytes) {
     usage.did_map(new_bytes - old_bytes);
     usage.grew(new_bytes - old_bytes);
@@ -221,8 +220,6 @@ void mark_direct(const DirectRange& range, uint32_t mark) {
 }
 
 size_t direct_block_count() { return block_count.load(std::memory_order_relaxed); }
-size_t direct_block_bytes() { return block_bytes.load(std::memory_order_relaxed); }
-
 size_t direct_usable_bytes() { return usable_total.load(std::memory_order_relaxed); }
 
 void for_each_direct_lock(LockVisitor visit) { visit(lock); }

@@ -34,8 +34,14 @@ bool next_direct(size_t& cursor, DirectRange& range);
 void mark_direct(const DirectRange& range, uint32_t mark);
 
 size_t direct_block_count();
-size_t direct_block_bytes();  // of the mappings
 size_t direct_usable_bytes();
+
+namespace detail {
+inline constinit std::atomic<size_t> direct_bytes{0};
+}  // namespace detail
+
+// Of the mappings. Inline, as every process asks, and the rest of this file is rare code.
+inline size_t direct_block_bytes() { return detail::direct_bytes.load(std::memory_order_relaxed); }
 
 void for_each_direct_lock(LockVisitor visit);
 

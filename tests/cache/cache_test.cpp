@@ -112,10 +112,28 @@ TEST_F(Cache, AfterAnyHistoryARunOfAllocationsAscends) {
   }
 }
 
+TEST_F(Cache, ALongTeardownIsSortedInLongerBatches) {
+  constexpr size_t kCount = 100'000;
+  deallocate(shuffled(allocate(kCount, kSize)));
+  EXPECT_LE(cached_blocks(), kCount / policy::kSortedListBlocks);
+  const uint64_t before = census().batches.spans;
+  const std::vector<void*> blocks = allocate(kCount, kSize);
+  EXPECT_LE(census().batches.spans - before, kCount / (2 * policy::kSortedListBlocks));
+  deallocate(blocks);
+}
+
 TEST_F(Cache, BurstsInOrderStayInTheChains) {
   for (int round = 0; round < 8; ++round) deallocate(allocate(2000, kSize));
   const uint64_t before = census().batches.spans;
   for (int round = 0; round < 20; ++round) deallocate(allocate(2000, kSize));
+  EXPECT_LE(census().batches.spans, before + 20);
+}
+
+TEST_F(Cache, TheEndsOfSpansDoNotSendALongBurstToBeSorted) {
+  constexpr size_t kUnevenSize = 48;
+  for (int round = 0; round < 8; ++round) deallocate(allocate(20000, kUnevenSize));
+  const uint64_t before = census().batches.spans;
+  for (int round = 0; round < 20; ++round) deallocate(allocate(20000, kUnevenSize));
   EXPECT_LE(census().batches.spans, before + 20);
 }
 
