@@ -240,9 +240,17 @@ bool starts_in_order(Batch batch, size_t bytes, bool own) {
   return batch.ordered_links(bytes, links) == links;
 }
 
+bool is_turn_to_sort(const Caller& caller, Batch batch) {
+  if (caller.cache == nullptr || batch.count() < policy::kListBlocks) return false;
+  Relaxed<uint32_t>& count = caller.cache->scrambled_handoffs;
+  if (count.get() >= policy::kHandoffsPerSort * policy::kSortedHandoffsPerEpoch) return false;
+  count.add(1);
+  return count.get() % policy::kHandoffsPerSort == 0;
+}
+
 // Chains keep the order in which blocks were freed, and spans restore that of their addresses. So a
 // thread sends its own small blocks to their spans, unless they are in order. Those of another
-// thread have a thief waiting for them.
+// thread have a thief waiting for them, and go to their spans only now and then.
 void pass_on(const Caller& caller, Tag tag, Batch batch) {
   const SizeClass size_class = heap::class_of(tag);
   if (size_class >= kOrderedEnd) return put_batch(caller.location, tag, batch);
@@ -252,7 +260,8 @@ void pass_on(const Caller& caller, Tag tag, Batch batch) {
   if (starts_in_order(batch, heap::kClasses[size_class].bytes, own)) {
     return put_batch(caller.location, tag, batch, Charge::kOrdered);
   }
-  put_batch(caller.location, tag, batch, own ? Charge::kScrambled : Charge::kFull);
+  const bool sorted = own || is_turn_to_sort(caller, batch);
+  put_batch(caller.location, tag, batch, sorted ? Charge::kScrambled : Charge::kFull);
 }
 
 }  // namespace

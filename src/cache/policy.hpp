@@ -59,6 +59,11 @@ inline constexpr size_t kOrderedChainBytes = 8 * kMiB;
 inline constexpr size_t kSortedListBlocks = 32;
 // After more misses in a row it has one for each, up to so many: each takes 10 ns, in one call.
 inline constexpr int kLongestStreak = 127;
+// Blocks that go round between two threads would keep any disorder for good. So one in so many of
+// their long batches that are out of order is sorted. Where several producers mix theirs that is in
+// vain, so a CPU sorts only so many in an epoch, which takes about a millisecond.
+inline constexpr uint32_t kHandoffsPerSort = 16;
+inline constexpr uint32_t kSortedHandoffsPerEpoch = 256;
 // A new thread's counters are among its first blocks. So many calls get whole cache lines.
 inline constexpr uint32_t kFirstCalls = 16;
 

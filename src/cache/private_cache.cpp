@@ -28,6 +28,7 @@ bool PrivateCache::open(int32_t value) {
   if (seen == kBeingTaken || !gate().compare_exchange_strong(seen, value)) return seen == value;
   if (seen == kEmpty) budget.count_caches(1);
   if (seen == kAsked) hand_in(Classes().set());
+  if (seen < kOpenToThread) scrambled_handoffs.set(0);
   return true;
 }
 

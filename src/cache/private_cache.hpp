@@ -85,6 +85,7 @@ struct alignas(kPadding) PrivateCache {
   // Threads that were moved off the CPU race on the rest, which costs a miss at most.
   Relaxed<uint64_t> span_batches;
   Relaxed<uint32_t> denials;                    // misses of lists that the budget did not let grow
+  Relaxed<uint32_t> scrambled_handoffs;         // batches of other threads' blocks, in this epoch
   Relaxed<Tag> last_cut;                        // the list that was last cut for them
   Relaxed<int8_t> streaks[heap::kClassEnd];     // spills in a row; refills count below 0
   Relaxed<uint8_t> reversals[heap::kClassEnd];  // refills that followed a spill

@@ -1,3 +1,4 @@
+#include <barrier>
 #include <map>
 #include <random>
 #include <thread>
@@ -38,6 +39,15 @@ class Cache : public test::WholeAllocator {
   static std::vector<void*> shuffled(std::vector<void*> blocks) {
     std::shuffle(blocks.begin(), blocks.end(), std::mt19937(1));
     return blocks;
+  }
+
+  // The blocks that lie shortly after the one before.
+  static size_t count_near(const std::vector<void*>& blocks) {
+    size_t near = 0;
+    for (size_t i = 1; i < blocks.size(); ++i) {
+      near += address_of(blocks[i]) - address_of(blocks[i - 1]) <= 512 ? 1 : 0;
+    }
+    return near;
   }
 
   // On a new thread, whose home is therefore that CPU's shard.
@@ -102,11 +112,7 @@ TEST_F(Cache, AfterAnyHistoryARunOfAllocationsAscends) {
     for (const size_t count : {2000, 50000}) {
       for (int round = 0; round < 4; ++round) deallocate(shuffled(allocate(count, size)));
       const std::vector<void*> blocks = allocate(count, size);
-      size_t near = 0;
-      for (size_t i = 1; i < count; ++i) {
-        near += address_of(blocks[i]) - address_of(blocks[i - 1]) <= 512 ? 1 : 0;
-      }
-      EXPECT_GE(near, count * 9 / 10) << size << " x " << count;
+      EXPECT_GE(count_near(blocks), count * 9 / 10) << size << " x " << count;
       deallocate(blocks);
     }
   }
@@ -182,7 +188,31 @@ TEST_F(Cache, AConsumerLeavesItsBatchesForThieves) {
   for (int round = 0; round < 3; ++round) hand_over();
   const stats::Census::Batches before = census().batches;
   for (int round = 0; round < 10; ++round) hand_over();
-  EXPECT_GE(census().batches.stolen - before.stolen, 9 * (census().batches.spans - before.spans));
+  // A few are sorted, and each of those comes back from its spans in several pieces.
+  EXPECT_GE(census().batches.stolen - before.stolen, 5 * (census().batches.spans - before.spans));
+}
+
+TEST_F(Cache, BlocksThatGoRoundBetweenTwoThreadsRegainTheirOrder) {
+  if (cpu_count() < 2) GTEST_SKIP() << "a consumer needs a CPU of its own";
+  constexpr size_t kCount = 1000;
+  constexpr int kRounds = 1000;
+  std::vector<void*> blocks = shuffled(allocate(kCount, kSize));
+  std::barrier turn(2);
+  const std::jthread consumer([&] {
+    move_to_cpu(1);
+    for (int round = 0; round < kRounds; ++round) {
+      deallocate(blocks);
+      turn.arrive_and_wait();
+      turn.arrive_and_wait();
+    }
+  });
+  for (int round = 0; round < kRounds; ++round) {
+    turn.arrive_and_wait();
+    blocks = allocate(kCount, kSize);
+    turn.arrive_and_wait();
+  }
+  EXPECT_GE(count_near(blocks) + count_near({blocks.rbegin(), blocks.rend()}), kCount * 8 / 10);
+  deallocate(blocks);
 }
 
 TEST_F(Cache, AFreedRunIsReusedWithoutItsPagesBeingTouched) {
