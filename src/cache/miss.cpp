@@ -236,7 +236,10 @@ bool starts_in_order(Batch batch, size_t bytes, bool own) {
   const size_t links = std::min(policy::kOrderedLinks, batch.count() - 1);
   const size_t ordered = batch.ordered_links(bytes, links);
   if (ordered == links || !own || batch.count() <= 2 * links) return ordered == links;
-  for (size_t i = 0; i <= ordered; ++i) batch.pop();
+  for (size_t i = 0; i <= ordered; ++i) {
+    const void* block = batch.pop();
+    if (batch.empty()) report_misuse("double free or corrupted free list", block);
+  }
   return batch.ordered_links(bytes, links) == links;
 }
 

@@ -276,6 +276,19 @@ TEST_F(Cache, ADoubleFreeAmongOthersIsCaughtOnceTheBlockIsUsedOrDrained) {
   deallocate(blocks);
 }
 
+TEST_F(Cache, ADoubleFreeThatSpillsAnOrderedListIsNamed) {
+  const std::vector<void*> blocks = allocate(8 * capacity(), kSize);
+  PrivateCache& own = thread_cache != nullptr ? *thread_cache : *thread_state.cpu_cache;
+  const auto is_full = [&] { return Batch(own.list(heap::class_for(kSize)).get()).room() == 0; };
+  const auto misuse = [&] {
+    size_t freed = 0;
+    while (freed < 2 * capacity() || !is_full()) api::deallocate(blocks.at(freed++));
+    api::deallocate(blocks[freed - 3]);
+  };
+  EXPECT_DEATH(misuse(), "double free");
+  deallocate(blocks);
+}
+
 TEST_F(Cache, AChildRecountsListsThatWereChangingAtTheFork) {
   deallocate(allocate(100, kSize));
   const size_t bytes = list_bytes();
