@@ -46,8 +46,10 @@ int keep_message(void* /*context*/, std::string_view piece) {
   return 0;
 }
 
-void print_message(int descriptor) {
-  Text(descriptor) << std::string_view(message, message_length);
+bool print_message(int descriptor) {
+  Text text(descriptor);
+  text << std::string_view(message, message_length);
+  return text.flush() == 0;
 }
 
 void exchange_action(const Action* next, Action* before = nullptr) {
@@ -69,11 +71,13 @@ void sleep_through(os::Nanoseconds time) {
   while (os::monotonic_time() - start < time) os::sleep_for(time / 8);
 }
 
-// Our thread may have no standard error, and a socket cannot be opened anew.
-bool print_through_proc() {
+// Our thread may have no standard error, and a socket cannot be opened anew. A file that is gets an
+// offset of its own, so the next writer may overwrite the message: that is a last resort.
+bool print_through_proc(bool to_a_file_too) {
   const os::File reopened("/proc/self/fd/2", O_WRONLY | O_APPEND | O_NONBLOCK);
-  if (reopened.error() == 0) print_message(reopened.descriptor());
-  return reopened.error() == 0;
+  return reopened.error() == 0 &&
+         (to_a_file_too || system_call(SYS_lseek, reopened.descriptor(), 0, SEEK_CUR) < 0) &&
+         print_message(reopened.descriptor());
 }
 
 // Returns if that has not ended the process in time.
@@ -87,7 +91,7 @@ void relay_to_program(bool handled) {
   sleep_through(handled ? kTimeToTakeSignal : kTimeToPrint);
   if (signal_taken.exchange(true)) {
     sleep_through(kTimeToReport);
-  } else if (!print_through_proc()) {
+  } else if (!print_through_proc(true)) {
     print_message(STDERR_FILENO);
   }
 }
@@ -97,7 +101,7 @@ void relay_to_program(bool handled) {
   exchange_action(nullptr, &program_action);
   const bool handled = program_action.handler != SIG_DFL && program_action.handler != SIG_IGN;
   // A program that waits for all signals would take ours for its cue to exit in good order.
-  if (handled || !print_through_proc()) relay_to_program(handled);
+  if (handled || !print_through_proc(false)) relay_to_program(handled);
   const Action fatal;
   exchange_action(&fatal);
   const SignalSet just_abort = signal_bit(SIGABRT);

@@ -82,7 +82,9 @@ bool has_early_fuse_descriptor() {
   constexpr long kFuse = 0x65735546;
   for (int descriptor = 0; descriptor < kCopiedDescriptors; ++descriptor) {
     struct statfs facts {};
-    if (system_call(SYS_fstatfs, descriptor, &facts) == 0 && facts.f_type == kFuse) return true;
+    const long result = system_call(SYS_fstatfs, descriptor, &facts);
+    // Its server need not answer that question.
+    if (result == 0 ? facts.f_type == kFuse : result != -EBADF) return true;
   }
   return false;
 }
