@@ -205,6 +205,12 @@ bool aborts_after_damage(void (*prepare)()) {
   return WIFSIGNALED(status) && WTERMSIG(status) == SIGABRT;
 }
 
+void block_all_signals() {
+  sigset_t all;
+  sigfillset(&all);
+  sigprocmask(SIG_BLOCK, &all, nullptr);
+}
+
 // The handler needs the program's thread-local data, and returns.
 HAZARD(crash_handler_runs_when_misuse_is_found) {
   static int report[2];
@@ -232,16 +238,12 @@ PROMISE(misuse_that_our_thread_finds_is_reported) {
   CHECK(pipe(ends) == 0);
   check_report([] {
     dup2(ends[1], STDERR_FILENO);
-    sigset_t all;
-    sigfillset(&all);
-    sigprocmask(SIG_BLOCK, &all, nullptr);
+    block_all_signals();
   });
   CHECK(pipe(ends) == 0);
   check_report([] {
     dup2(ends[1], STDERR_FILENO);
-    sigset_t all;
-    sigfillset(&all);
-    sigprocmask(SIG_BLOCK, &all, nullptr);
+    block_all_signals();
     start_thread([] {
       sigset_t awaited;
       sigfillset(&awaited);
@@ -293,9 +295,7 @@ HAZARD(misuse_aborts_though_the_signal_is_blocked_or_ignored) {
   CHECK(aborts_after_damage([] { signal(SIGABRT, SIG_IGN); }));
   CHECK(aborts_after_damage([] {
     signal(SIGABRT, [](int) {});
-    sigset_t all;
-    sigfillset(&all);
-    sigprocmask(SIG_BLOCK, &all, nullptr);
+    block_all_signals();
   }));
 }
 
