@@ -40,7 +40,7 @@ unpack_crate() {
 }
 
 check_program() {
-  local version input
+  local version input all_live='live blocks +1[2-4][0-9]\.[0-9] MiB'
   version=$("$command" --version)
   expect_output "kept 20000.*${version//./\\.}.*batches: .* spans [1-9]" \
     env POOLALLOC_STATS=1 "$built/consumer" job
@@ -52,7 +52,12 @@ check_program() {
   read -r -u "${HOLDER[0]}"
   # Yama lets only root look at a sibling.
   if ((EUID == 0)) || ! grep -qs '[1-3]' /proc/sys/kernel/yama/ptrace_scope; then
-    expect_output 'live blocks +1[2-4][0-9]\.[0-9] MiB' "$command" stats "$HOLDER_PID"
+    # The last count may be from while the heap grew. The next epoch brings another.
+    for _ in {1..50}; do
+      [[ ! $("$command" stats "$HOLDER_PID") =~ $all_live ]] || break
+      sleep 0.1
+    done
+    expect_output "$all_live" "$command" stats "$HOLDER_PID"
   else
     echo "Skipped 'poolalloc stats': Yama forbids it"
   fi
