@@ -169,7 +169,9 @@ PROMISE(cgroup_limit_is_read_after_main_has_ended) {
   static const pthread_t main_thread = pthread_self();
   start_thread([] {
     join(main_thread);
-    CHECK(eventually([] { return access("/proc/self/root", F_OK) != 0; }) && finds_limit());
+    CHECK(eventually([] { return access("/proc/self/root", F_OK) != 0; }));
+    // Our thread may be the one that reads it, and no call waits for that.
+    CHECK(eventually([] { return finds_limit(); }));
   });
   pthread_exit(nullptr);
 }
